@@ -1,0 +1,46 @@
+"""Neural receivers for Zadoff-Chu, AFDM, OTFS, OCDM and OFDM on high-mobility channels."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `--help` need not wait for torch.
+_PACKAGES = (
+    "constellation",
+    "waveforms",
+    "channel",
+    "link",
+    "detectors",
+    "estimation",
+    "coding",
+    "learned",
+    "evaluation",
+)
+
+if TYPE_CHECKING:
+    from zcnn.channel import *  # noqa: F403
+    from zcnn.coding import *  # noqa: F403
+    from zcnn.constellation import *  # noqa: F403
+    from zcnn.detectors import *  # noqa: F403
+    from zcnn.estimation import *  # noqa: F403
+    from zcnn.evaluation import *  # noqa: F403
+    from zcnn.learned import *  # noqa: F403
+    from zcnn.link import *  # noqa: F403
+    from zcnn.waveforms import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name in (*_PACKAGES, "analysis"):
+        return importlib.import_module(f"zcnn.{name}")
+    if name == "__all__":
+        return sorted(public for package in _PACKAGES for public in __getattr__(package).__all__)
+    if not name.startswith("_") and name not in ("cli", "conf", "kernels", "training"):
+        for package in map(__getattr__, _PACKAGES):
+            if name in package.__all__:
+                return globals().setdefault(name, getattr(package, name))
+    raise AttributeError(f"module 'zcnn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "analysis"]

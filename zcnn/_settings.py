@@ -1,0 +1,64 @@
+"""Objects that remember how they were built, for checkpoints, result files and rebuilding."""
+
+import dataclasses
+import hashlib
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+
+class Configured:
+    """Records its constructor's arguments, so that subclasses need no bookkeeping of their own."""
+
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        instance = super().__new__(cls)
+        instance.__dict__["_call"] = (args, kwargs)
+        return instance
+
+    def settings(self) -> dict[str, Any]:
+        """Return the constructor's arguments by name, defaults included."""
+        if type(self).__init__ is object.__init__:
+            return {}
+        signature = inspect.signature(type(self).__init__)
+        bound = signature.bind(self, *self._call[0], **self._call[1])
+        bound.apply_defaults()
+        named: dict[str, Any] = {}
+        for name, value in list(bound.arguments.items())[1:]:
+            kind = signature.parameters[name].kind
+            if kind is inspect.Parameter.VAR_KEYWORD:
+                named.update(value)
+            elif kind is not inspect.Parameter.VAR_POSITIONAL:
+                named[name] = value
+        return named
+
+
+def describe(value: Any) -> Any:
+    """Return plain data that is equal for equal objects: settings in full, tensors and weights as digests."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().resolve_conj().numpy()
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()[:16]
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, Sequence):
+        return [describe(item) for item in value]
+    if isinstance(value, torch.dtype | torch.device | os.PathLike | complex):
+        return str(value)
+    described = {"class": getattr(value, "__qualname__", type(value).__name__)}
+    if isinstance(value, Configured):
+        described |= describe(value.settings())
+    elif dataclasses.is_dataclass(value):
+        described |= {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, torch.nn.Module) and (state := value.state_dict()):
+        described["weights"] = describe(np.array([describe(tensor) for tensor in state.values()]))
+    return described

@@ -1,0 +1,42 @@
+"""Constant tensors that are worked out once, in double precision, and follow each caller's input."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+class Table:
+    """A constant with one cached copy for each dtype and device.
+
+    A module buffer would not do: ``.float()`` rounds it for good, and ``.double()`` drops an imaginary part.
+    """
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def like(self, other: Tensor) -> Tensor:
+        """Return the constant on the device of ``other`` and, unless it is an index, in its precision."""
+        dtype = self.values.dtype
+        if dtype.is_complex:
+            dtype = other.dtype.to_complex()
+        elif dtype.is_floating_point:
+            dtype = other.dtype.to_real()
+        key = (dtype, other.device)
+        if key not in self._copies:
+            # A copy first made while evaluating must still serve a later backward pass.
+            with torch.inference_mode(False):
+                self._copies[key] = self.values.to(device=other.device, dtype=dtype, copy=True)
+        return self._copies[key]
+
+
+def phasor(turns: Tensor) -> Tensor:
+    """Return exp(j2π·turns) in complex128, with whole turns removed first."""
+    angle = 2 * math.pi * torch.remainder(turns.double(), 1.0)
+    return torch.complex(torch.cos(angle), torch.sin(angle))
+
+
+def unit_root(power: Tensor, order: int) -> Tensor:
+    """Return exp(j2π·power/order) for integer ``power``, reduced exactly."""
+    return phasor(torch.remainder(power, order).double() / order)

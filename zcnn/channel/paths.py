@@ -1,0 +1,96 @@
+"""One realisation of a doubly dispersive channel for each frame of a batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from zcnn._checks import check_finite, check_int, check_shape, complex_dtype
+from zcnn._limits import MAX_DELAY, MAX_PATHS
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """The channel r[k] = Σ gainᵢ·s[k − delayᵢ]·exp(j2π·dopplerᵢ·(k − delayᵢ)/N).
+
+    Paths in the same cell add, so a frame with fewer paths is padded with gains of zero.
+
+    Attributes:
+        gain: ``[B, L]`` complex.
+        delay: ``[B, L]`` whole samples, from 0.
+        doppler: ``[B, L]`` in bins (ν·N·Tₛ), signed, and possibly fractional.
+    """
+
+    gain: Tensor
+    delay: Tensor
+    doppler: Tensor
+
+    def __post_init__(self) -> None:
+        shape = check_shape("gain", self.gain, "B", "L").shape
+        check_int("the number of paths", shape[1], 1, MAX_PATHS)
+        for name in ("gain", "delay", "doppler"):
+            values = check_finite(name, check_shape(name, getattr(self, name), *shape))
+            if name != "gain" and values.is_complex():
+                raise ValueError(f"{name} is complex; it must be real (the order is gain, delay, doppler)")
+        delay = self.delay.long()
+        valid = (delay == self.delay) & (delay >= 0) & (delay <= MAX_DELAY)
+        if not valid.all():
+            check_int("delay", self.delay[~valid][0], 0, MAX_DELAY)
+        dtype = complex_dtype(self.gain, self.doppler)
+        object.__setattr__(self, "gain", self.gain.to(dtype))
+        object.__setattr__(self, "delay", delay)
+        object.__setattr__(self, "doppler", self.doppler.to(dtype.to_real()))
+
+    def __len__(self) -> int:
+        return len(self.gain)
+
+    def __getitem__(self, frames: Any) -> "Paths":
+        """Return the chosen frames; an integer gives a batch of one."""
+        index = [frames] if isinstance(frames, int) else frames
+        return self._unchecked(self.gain[index], self.delay[index], self.doppler[index])
+
+    @property
+    def max_delay(self) -> int:
+        """The largest delay in the batch, in samples."""
+        return int(self.delay.max()) if len(self) else 0
+
+    @property
+    def fractional(self) -> bool:
+        """Whether any Doppler lies off the grid."""
+        return bool((self.doppler != self.doppler.round()).any())
+
+    def to(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> "Paths":
+        """Return the paths in the precision of ``dtype``, on ``device``."""
+        gain = self.gain.to(device=device, dtype=(dtype or self.gain.dtype).to_complex())
+        return self._unchecked(gain, self.delay.to(gain.device), self.doppler.to(gain.real))
+
+    def detach(self) -> "Paths":
+        """Return the same paths, cut off from autograd."""
+        return self._unchecked(self.gain.detach(), self.delay, self.doppler.detach())
+
+    @classmethod
+    def _unchecked(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> "Paths":
+        paths = object.__new__(cls)
+        paths.__dict__.update(gain=gain, delay=delay, doppler=doppler)
+        return paths
+
+
+def check_paths(paths: Any, frames: int | None, prefix: int) -> Paths:
+    """Return ``paths`` for ``frames`` frames, if they fit the prefix. One set of paths serves a whole batch."""
+    if not isinstance(paths, Paths):
+        raise ValueError(f"paths is a {type(paths).__name__}; pass Paths(gain, delay, doppler)")
+    if paths.max_delay > prefix:
+        raise ValueError(
+            f"prefix={prefix} is shorter than the channel's largest delay of {paths.max_delay} samples; "
+            f"use a prefix of at least {paths.max_delay}"
+        )
+    check_finite("gain", paths.gain)  # tensors can be changed in place after Paths has checked them
+    check_finite("doppler", paths.doppler)
+    if len(paths) and paths.delay.min() < 0:
+        check_int("delay", paths.delay.min(), 0, MAX_DELAY)
+    if frames is None or len(paths) == frames:
+        return paths
+    if len(paths) != 1:
+        raise ValueError(f"paths holds {len(paths)} frames and the signal {frames}; draw one for each frame")
+    return paths[torch.zeros(frames, dtype=torch.long)]

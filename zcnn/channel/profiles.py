@@ -1,0 +1,98 @@
+"""Power-delay profiles in seconds, and the channel that they give at a speed, carrier and spacing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from zcnn._checks import check_choice, check_finite, check_int, check_positive, check_real, check_shape
+from zcnn._limits import MAX_N
+from zcnn.channel.models import RayleighChannel
+
+_SPEED_OF_LIGHT = 299_792_458.0
+
+# 3GPP TS 36.104, annex B.2: delays in ns, and powers in dB.
+_STANDARD: dict[str, tuple[Sequence[float], Sequence[float]]] = {
+    "epa": ((0, 30, 70, 90, 110, 190, 410), (0, -1, -2, -3, -8, -17.2, -20.8)),
+    "eva": (
+        (0, 30, 150, 310, 370, 710, 1090, 1730, 2510),
+        (0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9),
+    ),
+    "etu": ((0, 50, 120, 200, 230, 500, 1600, 2300, 5000), (-1, -1, -1, 0, 0, 0, -3, -5, -7)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A power-delay profile.
+
+    Attributes:
+        delay: ``[L]`` float64, in seconds.
+        power: ``[L]`` float64, linear, scaled to sum to 1.
+    """
+
+    delay: Tensor
+    power: Tensor
+
+    def __post_init__(self) -> None:
+        delay = check_shape("delay", torch.as_tensor(self.delay, dtype=torch.float64), "L")
+        power = check_shape("power", torch.as_tensor(self.power, dtype=torch.float64), len(delay))
+        if (check_finite("delay", delay) < 0).any() or (check_finite("power", power) < 0).any():
+            raise ValueError("a profile holds a negative value; give delays from 0, and linear powers")
+        check_positive("the profile's total power", power.sum())
+        object.__setattr__(self, "delay", delay)
+        object.__setattr__(self, "power", power / power.sum())
+
+    @classmethod
+    def standard(cls, name: str) -> "Profile":
+        """Return ``"epa"``, ``"eva"`` or ``"etu"`` of 3GPP TS 36.104."""
+        columns = _STANDARD[check_choice("profile", str(name).lower(), _STANDARD)]
+        delay_ns, power_db = torch.tensor(columns, dtype=torch.float64)
+        return cls(delay_ns * 1e-9, 10 ** (power_db / 10))
+
+    @property
+    def rms_delay_spread(self) -> float:
+        """The standard deviation of the delay, weighted by power, in seconds."""
+        return float((self.power @ (self.delay - self.power @ self.delay).square()).sqrt())
+
+
+class ProfileChannel(RayleighChannel):
+    """A Rayleigh channel in physical units.
+
+    A delay τ is τ·n·spacing samples, and the largest Doppler is (speed/c)·carrier/spacing bins. Dopplers
+    are never rounded. Delays are, unless ``rolloff`` is set.
+
+    Args:
+        profile: a `Profile`, or the name of a standard one.
+        n: samples in a frame, without the prefix.
+        speed_kmh: of the receiver, in km/h.
+        carrier_hz: the carrier frequency.
+        spacing_hz: the subcarrier spacing, which is one over the frame's duration.
+        rolloff, pulse_span: as for `RayleighChannel`.
+
+    >>> ProfileChannel("eva", 256, speed_kmh=500).delays
+    (0, 0, 1, 1, 1, 3, 4, 7, 10)
+    """
+
+    def __init__(
+        self,
+        profile: Profile | str,
+        n: int,
+        speed_kmh: float = 500.0,
+        carrier_hz: float = 4e9,
+        spacing_hz: float = 15e3,
+        rolloff: float | None = None,
+        pulse_span: int = 4,
+    ) -> None:
+        self.profile = profile if isinstance(profile, Profile) else Profile.standard(profile)
+        spacing_hz = check_positive("spacing_hz", spacing_hz)
+        delay = self.profile.delay * check_int("n", n, 1, MAX_N) * spacing_hz
+        speed = check_real("speed_kmh", speed_kmh, 0) / 3.6
+        super().__init__(
+            (delay.round() if rolloff is None else delay).tolist(),
+            speed / _SPEED_OF_LIGHT * check_positive("carrier_hz", carrier_hz) / spacing_hz,
+            powers=self.profile.power.tolist(),
+            rolloff=rolloff,
+            pulse_span=pulse_span,
+        )

@@ -1,0 +1,228 @@
+"""A vector of 16 real or complex numbers as a numba value, with ordinary arithmetic.
+
+Recursions are serial along a frame, so kernels run 16 independent problems side by side, one in each lane.
+LLVM's auto-vectoriser gives up on such short loops; explicit vectors always compile to SIMD, at whatever
+width the CPU has. In memory, real lanes are 16 adjacent floats, and complex lanes are 16 real parts followed
+by 16 imaginary parts. Scalars and real lanes mix freely with complex lanes.
+
+numba's cache does not see edits to this file: delete ``zcnn/kernels/__pycache__`` after one.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_CONTRACT = ("contract",)
+
+Parts = tuple[Any, Any]  # LLVM vectors of the real and imaginary parts; the second is None for real lanes
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: Any, is_complex: bool = False) -> None:
+        self.dtype, self.is_complex = dtype, is_complex
+        super().__init__(name=f"Lanes({dtype}, {is_complex})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        vector = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES)
+        super().__init__(manager, kind, ir.LiteralStructType([vector] * 2) if kind.is_complex else vector)
+
+
+def shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), LANES), order))
+
+
+def split(context: Any, builder: Any, kind: Any, value: Any, dtype: Any) -> Parts:
+    """Return the LLVM vectors of lanes, or of a real scalar copied to every lane."""
+    if not isinstance(kind, Lanes):
+        empty = ir.Constant(context.get_value_type(Lanes(dtype)), None)
+        first = builder.insert_element(empty, context.cast(builder, value, kind, dtype), ir.IntType(32)(0))
+        return shuffle(builder, first, empty, [0] * LANES), None
+    if kind.is_complex:
+        return builder.extract_value(value, 0), builder.extract_value(value, 1)
+    return value, None
+
+
+def _join(builder: Any, parts: Parts) -> Any:
+    return parts[0] if parts[1] is None else cgutils.make_anonymous_struct(builder, parts)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Return a vector pointer to ``args[0][args[1]]``; axes that the index leaves out start at 0."""
+    kind, index_kind = signature.args[:2]
+    if isinstance(index_kind, types.BaseTuple):
+        given = list(zip(cgutils.unpack_tuple(builder, args[1]), index_kind, strict=True))
+    else:
+        given = [(args[1], index_kind)]
+    index = [context.cast(builder, value, own, types.intp) for value, own in given]
+    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
+    array = context.make_array(kind)(context, builder, args[0])
+    element = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(element, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+
+
+def _loader(is_complex: bool) -> Any:
+    def typer(typing: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointer = _pointer(context, builder, signature, args)
+            second = builder.gep(pointer, [ir.IntType(32)(1)])
+            imaginary = builder.load(second, align=4) if is_complex else None
+            return _join(builder, (builder.load(pointer, align=4), imaginary))
+
+        return Lanes(array.dtype, is_complex)(array, index), generate
+
+    return intrinsic(typer)
+
+
+load = _loader(False)  # load(array, index): real lanes from a real array, with no bounds check
+cload = _loader(True)  # cload(array, index): complex lanes from a real array
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write real or complex lanes where `load` or `cload` would read them."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args)
+        for offset, part in enumerate(split(context, builder, value, args[2], array.dtype)):
+            if part is not None:
+                builder.store(part, builder.gep(pointer, [ir.IntType(32)(offset)]), align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def splat(typing: Any, array: Any, value: Any) -> Any:
+    """Return real lanes that all hold ``value``, in the precision of ``array``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return split(context, builder, value, args[1], array.dtype)[0]
+
+    return Lanes(array.dtype)(array, value), generate
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, start: Any, target: Any, corner: Any) -> Any:
+    """Copy the 16 × 16 tile of a 2-D array at ``start``, transposed, to ``corner`` in another."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def rows(first: int) -> list[Any]:
+            part = types.void(*signature.args[first : first + 2])
+            row, column = cgutils.unpack_tuple(builder, args[first + 1])
+            indices = ([builder.add(row, row.type(step)), column] for step in range(LANES))
+            packed = (context.make_tuple(builder, part.args[1], index) for index in indices)
+            return [_pointer(context, builder, part, (args[first], index)) for index in packed]
+
+        vectors = [builder.load(pointer, align=4) for pointer in rows(0)]
+        half = LANES // 2
+        zips = [[base + lane // 2 + lane % 2 * LANES for lane in range(LANES)] for base in (0, half)]
+        for _ in range(LANES.bit_length() - 1):  # log2(16) perfect shuffles make a transpose
+            vectors = [shuffle(builder, vectors[i], vectors[i + half], z) for i in range(half) for z in zips]
+        for vector, pointer in zip(vectors, rows(2), strict=True):
+            builder.store(vector, pointer, align=4)
+        return context.get_dummy_value()
+
+    return types.void(source, start, target, corner), generate
+
+
+def unary(emit: Callable[[Any, Parts], Parts], is_complex: bool | None = None) -> Any:
+    """Return a numba function of lanes from its LLVM code; by default the result is of the input's kind."""
+
+    def typer(typing: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _join(builder, emit(builder, split(context, builder, value, args[0], value.dtype)))
+
+        return Lanes(value.dtype, value.is_complex if is_complex is None else is_complex)(value), generate
+
+    return intrinsic(typer)
+
+
+def binary(emit: Callable[[Any, Parts, Parts], Parts], *operators: Any) -> Any:
+    """Return a numba function of two lanes, or lanes and a real scalar, and bind it to ``operators``."""
+
+    def typer(typing: Any, left: Any, right: Any) -> Any:
+        kinds = [kind for kind in (left, right) if isinstance(kind, Lanes)]
+        result = Lanes(kinds[0].dtype, any(kind.is_complex for kind in kinds))
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = split(context, builder, left, args[0], result.dtype)
+            second = split(context, builder, right, args[1], result.dtype)
+            return _join(builder, emit(builder, first, second))
+
+        return result(left, right), generate
+
+    function = intrinsic(typer)
+
+    def resolve(left: Any, right: Any) -> Any:
+        def call(left: Any, right: Any) -> Any:
+            return function(left, right)
+
+        return call if isinstance(left, Lanes) or isinstance(right, Lanes) else None
+
+    for symbol in operators:
+        overload(symbol)(resolve)
+    return function
+
+
+def _add(builder: Any, a: Parts, b: Parts) -> Parts:
+    real = builder.fadd(a[0], b[0], flags=_CONTRACT)
+    if a[1] is None or b[1] is None:
+        return real, b[1] if a[1] is None else a[1]
+    return real, builder.fadd(a[1], b[1], flags=_CONTRACT)
+
+
+def _negate(builder: Any, a: Parts) -> Parts:
+    return builder.fneg(a[0]), None if a[1] is None else builder.fneg(a[1])
+
+
+def _multiply(builder: Any, a: Parts, b: Parts) -> Parts:
+    def times(x: Any, y: Any) -> Any:
+        return None if x is None or y is None else builder.fmul(x, y, flags=_CONTRACT)
+
+    if a[1] is None or b[1] is None:
+        return times(a[0], b[0]), times(a[0], b[1]) if a[1] is None else times(a[1], b[0])
+    real = builder.fsub(times(a[0], b[0]), times(a[1], b[1]), flags=_CONTRACT)
+    return real, builder.fadd(times(a[0], b[1]), times(a[1], b[0]), flags=_CONTRACT)
+
+
+def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
+    assert b[1] is None, "lanes divide by real values only"
+    return builder.fdiv(a[0], b[0]), None if a[1] is None else builder.fdiv(a[1], b[0])
+
+
+def _choose(comparison: str) -> Callable[[Any, Parts, Parts], Parts]:
+    return lambda builder, a, b: (
+        builder.select(builder.fcmp_ordered(comparison, a[0], b[0]), a[0], b[0]),
+        None,
+    )
+
+
+def _flush(builder: Any, a: Parts) -> Parts:
+    # The square of what survives is still a normal number.
+    tiny = 2.0**-60 if isinstance(a[0].type.element, ir.FloatType) else 2.0**-400
+    offset = ir.Constant(a[0].type, [tiny * 2**24] * LANES)
+    real, imaginary = (None if x is None else builder.fsub(builder.fadd(x, offset), offset) for x in a)
+    return real, imaginary
+
+
+binary(_add, operator.add, operator.iadd)
+binary(lambda builder, a, b: _add(builder, a, _negate(builder, b)), operator.sub, operator.isub)
+binary(_multiply, operator.mul, operator.imul)
+binary(_divide, operator.truediv, operator.itruediv)
+maximum = binary(_choose(">"))
+minimum = binary(_choose("<"))
+negative = unary(_negate)
+conj = unary(lambda builder, a: (a[0], builder.fneg(a[1])))
+real = unary(lambda builder, a: (a[0], None), is_complex=False)
+imag = unary(lambda builder, a: (a[1], None), is_complex=False)
+to_complex = unary(lambda builder, a: (a[0], ir.Constant(a[0].type, None)), is_complex=True)
+flush = unary(_flush)  # rounds tiny values to zero: decaying recursions would turn subnormal, which is slow

@@ -1,0 +1,151 @@
+"""Both ends of the link."""
+
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor, nn
+
+from zcnn._checks import (
+    check_batch,
+    check_complex_dtype,
+    check_finite,
+    check_int,
+    check_real,
+    check_shape,
+    complex_dtype,
+)
+from zcnn._limits import MAX_DELAY
+from zcnn._settings import Configured
+from zcnn._tables import Table
+from zcnn.constellation import Constellation
+from zcnn.waveforms import Waveform
+
+
+class PilotPattern(Protocol):
+    def layout(self, waveform: Waveform) -> tuple[Tensor, Tensor]:
+        """Return which of the N symbols carry data (bool), and the others' values (complex128, 0 at data)."""
+
+
+class Transceiver(Configured, nn.Module):
+    """Bits to samples, and samples to received symbols: y = Hx + w, once a channel lies between them.
+
+    Args:
+        waveform: the unitary transform U.
+        constellation: the alphabet of the data symbols.
+        prefix: samples sent before each frame. It must cover the channel's largest delay.
+        pilots: symbols set aside for channel estimation. They take the place of data, never overwrite it.
+        rotation: turns symbol m by exp(j·rotation·m) before Uᴴ and back after U, in radians.
+        dtype, device: of the samples that `transmit` makes from bits. The device defaults to the bits'.
+
+    Attributes:
+        n: symbols in a frame.
+        data_symbols, bits_per_frame: what is left of them for data.
+
+    >>> from zcnn import ZC
+    >>> link = Transceiver(ZC(64, root=43), Constellation.qam(16), prefix=2)
+    >>> link.transmit(torch.zeros(8, link.bits_per_frame)).shape
+    torch.Size([8, 66])
+    """
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        constellation: Constellation,
+        prefix: int = 0,
+        pilots: PilotPattern | None = None,
+        *,
+        rotation: float = 0.0,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__()
+        if not (isinstance(waveform, Waveform) and isinstance(constellation, Constellation)):
+            raise ValueError(
+                f"got {type(waveform).__name__} and {type(constellation).__name__}; a Transceiver takes a "
+                "Waveform and then a Constellation, such as ZC(256, 171) and Constellation.qam(4)"
+            )
+        self.waveform, self.constellation, self.pilots = waveform, constellation, pilots
+        self.n = n = waveform.n
+        self.prefix = check_int("prefix", prefix, 0, min(n, MAX_DELAY))
+        self.rotation = check_real("rotation", rotation)
+        self._turns = Table(torch.exp(1j * self.rotation * torch.arange(n, dtype=torch.float64)))
+        # A real buffer follows `.double()` and `.to(device)`.
+        like = torch.empty(0, dtype=check_complex_dtype(dtype).to_real(), device=device)
+        self.register_buffer("_like", like, persistent=False)
+
+        all_data = torch.ones(n, dtype=torch.bool), torch.zeros(n, dtype=torch.complex128)
+        is_data, known = all_data if pilots is None else pilots.layout(waveform)
+        self._data_index, self._data_mask = Table(is_data.nonzero()[:, 0]), Table(is_data.double())
+        self._pilot_symbols = Table(known)
+        self.data_symbols = int(is_data.sum())
+        self.bits_per_frame = self.data_symbols * constellation.bits_per_symbol
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._like.dtype.to_complex()
+
+    @property
+    def device(self) -> torch.device:
+        return self._like.device
+
+    @property
+    def data_index(self) -> Tensor:
+        """The positions of the data among the N symbols, ``[data_symbols]``."""
+        return self._data_index.like(self._like)
+
+    @property
+    def pilot_symbols(self) -> Tensor:
+        """The frame without its data, ``[N]``."""
+        return self._pilot_symbols.like(self._like)
+
+    def with_waveform(self, waveform: Waveform) -> Self:
+        """Return the same link under another waveform."""
+        return type(self)(**self.settings() | {"waveform": waveform, "dtype": self.dtype, "device": self.device})
+
+    def transmit(self, bits: Tensor) -> Tensor:
+        """Return ``[B, prefix + N]`` samples for ``[B, bits_per_frame]`` zeros and ones."""
+        check_batch(len(check_shape("bits", bits, "B", self.bits_per_frame)), self.n)
+        if self.device.type != "cpu":
+            bits = bits.to(self.device)
+        return self.add_prefix(self.modulate(self.place(self.constellation.map(bits, self.dtype))))
+
+    def transmit_symbols(self, x: Tensor) -> Tensor:
+        """Return ``[B, prefix + N]`` samples for ``[B, data_symbols]`` symbols, differentiably."""
+        check_finite("x", check_shape("x", x, "B", self.data_symbols))
+        return self.add_prefix(self.modulate(self.place(x.to(complex_dtype(x)))))
+
+    def receive(self, r: Tensor) -> Tensor:
+        """Return y = Ur, ``[B, N]``, for ``[B, prefix + N]`` samples."""
+        check_finite("r", check_shape("r", r, "B", self.prefix + self.n))
+        return self.demodulate(r[:, self.prefix :])
+
+    def place(self, x: Tensor, pilot_gain: Tensor | float = 1.0) -> Tensor:
+        """Return whole frames ``[B, N]``: the data ``x`` among pilots scaled by a float or ``[B, 1]``."""
+        if self.pilots is None:
+            return x
+        known = (self._pilot_symbols.like(x) * pilot_gain).expand(len(x), -1)
+        return known.index_copy(1, self._data_index.like(x), x)
+
+    def keep_data(self, values: Tensor) -> Tensor:
+        """Return ``(..., N)`` values with those at pilots and guards set to 0."""
+        return values if self.pilots is None else values * self._data_mask.like(values)
+
+    def modulate(self, x: Tensor) -> Tensor:
+        """Return the N samples of whole frames ``(..., N)``: the rotation, then Uᴴ."""
+        return self.waveform.modulate(x * self._turns.like(x) if self.rotation else x)
+
+    def demodulate(self, r: Tensor) -> Tensor:
+        """Return the inverse of `modulate`."""
+        y = self.waveform.demodulate(r)
+        return y * self._turns.like(y).conj() if self.rotation else y
+
+    def add_prefix(self, s: Tensor) -> Tensor:
+        """Return ``(..., prefix + N)`` samples for ``(..., N)``."""
+        tail = s[..., self.n - self.prefix :]
+        phase = self.waveform.prefix_phase(self.prefix)
+        return torch.cat([tail if phase is None else tail * phase.to(s), s], -1)
+
+    def extra_repr(self) -> str:
+        return f"prefix={self.prefix}" + (f", rotation={self.rotation}" if self.rotation else "")
