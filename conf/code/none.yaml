@@ -1,0 +1,2 @@
+# No channel code: a block is one frame.
+_target_: null

@@ -1,0 +1,81 @@
+"""What every channel code offers."""
+
+from torch import Tensor
+
+from zcnn._checks import check_finite, check_int, check_shape, complex_dtype
+from zcnn._settings import Configured
+
+MAX_CODED_BITS = 2**20
+MAX_FRAMES_PER_CODEWORD = 4_096
+
+
+class Code(Configured):
+    """A family of block codes, one for each number of information bits.
+
+    A subclass implements `coded_bits`, `encode`, `decode` and, for turbo equalization, `extrinsic`. They take their
+    length from their input. The arguments here tell a `Scheme` which length to use, and how to lay it over frames.
+
+    Args:
+        info_bits: information bits in a codeword. By default, as many as ``frames`` frames hold.
+        frames: frames that a codeword spans. By default, as few as hold ``info_bits``, or else 1.
+        interleaver_seed: picks the random permutation of a codeword over its frames. None sends it in order.
+    """
+
+    def __init__(
+        self, info_bits: int | None = None, frames: int | None = None, interleaver_seed: int | None = 0
+    ) -> None:
+        self.info_bits = None if info_bits is None else check_int("info_bits", info_bits, 1, MAX_CODED_BITS)
+        self.frames = None if frames is None else check_int("frames", frames, 1, MAX_FRAMES_PER_CODEWORD)
+        self.interleaver_seed = None if interleaver_seed is None else check_int("interleaver_seed", interleaver_seed, 0)
+
+    def coded_bits(self, info_bits: int) -> int:
+        """Return the length of the codeword of ``info_bits`` bits. It must grow with every bit."""
+        raise NotImplementedError
+
+    def check_length(self, info_bits: int) -> None:
+        """Raise ValueError if the family has no code for ``info_bits`` bits."""
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Return uint8 codewords ``[B, coded_bits(K)]`` for ``[B, K]`` zeros and ones."""
+        raise NotImplementedError
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """Return posterior LLRs of the information bits, ``[B, K]``, from those of the codeword."""
+        raise NotImplementedError
+
+    def extrinsic(self, llr: Tensor) -> Tensor:
+        """Return what the rest of the codeword says about each coded bit, as LLRs shaped like ``llr``."""
+        raise NotImplementedError
+
+    def info_bits_within(self, coded_bits: int) -> int:
+        """Return the most information bits whose codeword has at most ``coded_bits`` bits, or 0."""
+        low, high = 0, coded_bits
+        while low < high:
+            middle = (low + high + 1) // 2
+            low, high = (middle, high) if self.coded_bits(middle) <= coded_bits else (low, middle - 1)
+        return low
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in self.settings().items())})"
+
+    def _checked_bits(self, bits: Tensor) -> Tensor:
+        length = check_int("the number of information bits", check_shape("bits", bits, "B", "K").shape[1], 1)
+        self.check_length(length)
+        wrong = (bits != 0) & (bits != 1)
+        if wrong.any():
+            raise ValueError(f"bits holds the value {bits[wrong][0].item()}; every bit must be 0 or 1")
+        return bits.byte()
+
+    def _checked_llr(self, llr: Tensor) -> tuple[Tensor, int]:
+        """Return real LLRs of whole codewords, and the information bits in each."""
+        length = check_finite("llr", check_shape("llr", llr, "B", "coded bits")).shape[1]
+        if llr.is_complex():
+            raise ValueError("llr is complex; it must hold real LLRs")
+        info_bits = max(1, self.info_bits_within(check_int("the number of coded bits", length, 1, MAX_CODED_BITS)))
+        if self.coded_bits(info_bits) != length:
+            raise ValueError(
+                f"llr has {length} values a row, and no codeword has that length; "
+                f"{info_bits} information bits give {self.coded_bits(info_bits)}"
+            )
+        self.check_length(info_bits)
+        return llr.to(complex_dtype(llr).to_real()), info_bits

@@ -1,0 +1,115 @@
+"""Retransmission: which root each attempt uses, and which attempts can be merged before detection."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+
+from zcnn._checks import check_bool, check_int
+from zcnn._settings import Configured
+from zcnn.channel import ChannelModel, Paths
+from zcnn.link import Frames, FrameSource
+from zcnn.waveforms import ZC
+
+MAX_TRANSMISSIONS = 16
+_SEARCHED = 512  # the largest slope, and the largest Doppler difference, that the search for a root looks at
+
+
+class Harq(Configured):
+    """Hybrid ARQ with Chase combining: the same bits are sent again until they are received without error.
+
+    Error detection and feedback are ideal. Attempts that share their root and their channel are averaged before
+    detection, which loses nothing. Others are detected in turn, each with the rest's extrinsic LLRs as its prior.
+
+    Args:
+        transmissions: the most attempts for a block, the first included.
+        root_hopping: send each retransmission under another Zadoff-Chu root.
+        roots: the roots of the retransmissions, in order. By default, each is the one that best separates the
+            delay-Doppler cells that shared a tap before.
+        new_channel: draw a new channel for each retransmission, rather than keep the first.
+        combining_passes: how often each attempt is detected before the LLRs are summed and decoded.
+    """
+
+    def __init__(
+        self,
+        transmissions: int = 1,
+        root_hopping: bool = False,
+        roots: Sequence[int] | None = None,
+        new_channel: bool = False,
+        combining_passes: int = 3,
+    ) -> None:
+        self.transmissions = check_int("harq.transmissions", transmissions, 1, MAX_TRANSMISSIONS)
+        self.root_hopping = check_bool("harq.root_hopping", root_hopping)
+        self.new_channel = check_bool("harq.new_channel", new_channel)
+        self.combining_passes = check_int("harq.combining_passes", combining_passes, 1, 100)
+        self.roots: tuple[int, ...] | None = None
+        if roots is not None:
+            listed = roots if isinstance(roots, Iterable) and not isinstance(roots, str) else [roots]
+            self.roots = tuple(check_int("harq.roots", root, 1) for root in listed)  # type: ignore[attr-defined]
+            if not root_hopping or len(self.roots) != self.transmissions - 1:
+                raise ValueError(
+                    f"harq.roots={list(self.roots)} does not fit; set harq.root_hopping=true, and give one root for "
+                    f"each retransmission (harq.transmissions={len(self.roots) + 1})"
+                )
+
+    def sources(self, first: FrameSource) -> tuple[FrameSource, ...]:
+        """Return the source of each attempt. Attempts under one root share one object."""
+        if not self.root_hopping or self.transmissions == 1:
+            return (first,) * self.transmissions
+        link = first.link
+        if not isinstance(root := getattr(link.waveform, "root", None), int):
+            raise ValueError(f"{link.waveform} has no root to hop; use waveform=zc, or harq.root_hopping=false")
+        roots = [root, *(self.roots or ())]
+        while len(roots) < self.transmissions:
+            roots.append(next_root(link.n, roots, first.channel))
+        by_root = {root: first}
+        for other in set(roots) - {root}:
+            hopped = link.with_waveform(ZC(link.n, other))
+            if hopped.bits_per_frame != link.bits_per_frame:
+                raise ValueError(
+                    f"the pilots leave {hopped.bits_per_frame} bits a frame under root {other}, and "
+                    f"{link.bits_per_frame} under root {root}; set harq.roots to roots with guards of the same size"
+                )
+            by_root[other] = first.with_link(hopped)
+        return tuple(by_root[value] for value in roots)
+
+
+def next_root(n: int, used: Sequence[int], channel: ChannelModel) -> int:
+    """Return the root for the attempt that follows those under ``used``.
+
+    Two cells share a tap when Δl + P·Δκ ≡ 0 (mod n), with P = root⁻¹. Among the least used roots, this one leaves
+    the fewest pairs of cells together in every attempt, then the fewest in its own, then has the smallest |P|.
+    """
+    present = torch.bincount(torch.tensor(sorted(set(channel.delays))) % n, minlength=n).double()
+    pairs_by_lag = torch.fft.irfft(torch.fft.rfft(present).abs().square(), n).round()
+    width = 2 * math.ceil(channel.max_doppler) + 1
+    shift = torch.arange(1, min(width, _SEARCHED))
+    sizes = range(1, min(n // 2, _SEARCHED) + 1)
+    slopes = [sign * size for size in sizes for sign in (1, -1) if math.gcd(size, n) == 1] or [1]
+
+    lag = torch.tensor(slopes)[:, None] * shift % n
+    together = pairs_by_lag[lag] * (width - shift)
+    always = together.clone()
+    for root in used:
+        always *= lag == pow(root, -1, n) * shift % n
+    roots = [pow(slope, -1, n) or 1 for slope in slopes]
+    costs = zip(map(used.count, roots), always.sum(1).tolist(), together.sum(1).tolist(), strict=True)
+    return min(zip(costs, roots, strict=True), key=lambda pair: pair[0])[1]
+
+
+def average(attempts: Sequence[Frames]) -> Frames:
+    """Return the mean of frames that met one channel under one waveform, which is a sufficient statistic."""
+    first, count = attempts[0], len(attempts)
+    if count == 1:
+        return first
+    paths = first.paths
+    if not all(torch.equal(frames.paths.gain, paths.gain) for frames in attempts):
+        # Each attempt has its own estimate. Paths add, so the mean channel is all of them, scaled.
+        gain, delay, doppler = (
+            torch.cat([getattr(frames.paths, name) for frames in attempts], 1) for name in ("gain", "delay", "doppler")
+        )
+        paths = Paths(gain / count, delay, doppler)
+    y = torch.stack([frames.y for frames in attempts]).mean(0)
+    noise_var = torch.stack([frames.noise_var for frames in attempts]).mean(0) / count
+    return dataclasses.replace(first, y=y, paths=paths, noise_var=noise_var)
