@@ -74,9 +74,11 @@ class Detector(Configured, nn.Module):
         return values * self.link.n * paths.gain.element_size()
 
     def with_link(self, link: Transceiver) -> Self:
-        """Return a detector with the same settings and weights on another link."""
-        other = type(self)(link, **self._options())
-        own = {name: value for name, value in self.state_dict().items() if not name.startswith("link.")}
+        """Return a detector with the same settings on another link. The two share their weights."""
+        with torch.random.fork_rng(devices=[]):  # new layers draw from the global generator
+            other = type(self)(link, **self._options())
+        state = self.state_dict(keep_vars=True)
+        own = {name: value for name, value in state.items() if not name.startswith("link.")}
         other.load_state_dict(own, strict=False, assign=True)
         return other.train(self.training)
 

@@ -1,0 +1,46 @@
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from zcnn.kernels import band_products as products
+from zcnn.kernels.band_solve import band_solve, check_band_size
+from zcnn.kernels.band_solve_torch import band_solve_torch
+
+
+def random_problem(frames, half_width, n, seed):
+    generator = torch.Generator().manual_seed(seed)
+    rows = torch.randn(frames, half_width + 1, n, dtype=torch.complex128, generator=generator)
+    rhs = torch.randn(frames, 2, n, dtype=torch.complex128, generator=generator)
+    shift = torch.rand(frames, dtype=torch.float64, generator=generator) + 0.05
+    dense = sum(torch.diag_embed(rows[:, l]).roll(-l, 2) for l in range(half_width + 1))
+    return rows, shift, rhs, dense
+
+
+@given(st.sampled_from([1, 16, 35]), st.integers(0, 9), st.integers(1, 50), st.integers(0, 99))
+def test_kernels_and_twins_equal_the_dense_algebra(frames, half_width, n, seed):
+    rows, shift, rhs, dense = random_problem(frames, min(half_width, n), n, seed)
+    inverse = torch.linalg.inv(dense.mH @ dense + shift[:, None, None] * torch.eye(n, dtype=dense.dtype))
+    for gram, solve in ((products.band_gram, band_solve), (products.band_gram_torch, band_solve_torch)):
+        solution, trace = solve(gram(rows), shift, rhs)
+        torch.testing.assert_close(solution, rhs @ inverse.mT, atol=1e-9, rtol=0)
+        torch.testing.assert_close(trace, inverse.diagonal(dim1=1, dim2=2).real.sum(1), atol=1e-9, rtol=0)
+    for function, matrix in (
+        (products.band_apply, dense),
+        (products.band_apply_torch, dense),
+        (products.band_adjoint, dense.mH),
+        (products.band_adjoint_torch, dense.mH),
+    ):
+        torch.testing.assert_close(function(rows, rhs[:, 0]), (rhs @ matrix.mT)[:, 0], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize(("half_width", "n"), [(0, 4), (2, 9), (3, 4), (3, 3)])
+def test_gradcheck_through_the_solve_and_the_trace(half_width, n):
+    inputs = [value.requires_grad_() for value in random_problem(2, half_width, n, 0)[:3]]
+    assert torch.autograd.gradcheck(lambda rows, *rest: band_solve(products.band_gram(rows), *rest), inputs)
+
+
+def test_a_band_too_wide_for_memory_is_refused():
+    check_band_size(65536, 15)
+    with pytest.raises(ValueError, match="delays up to 15"):
+        check_band_size(65536, 16)

@@ -1,0 +1,31 @@
+"""The linear MMSE detector."""
+
+from torch import Tensor
+
+from zcnn._checks import check_choice
+from zcnn.channel import Paths
+from zcnn.detectors.time_domain import BandedDetector
+from zcnn.link import Transceiver
+
+
+class LMMSE(BandedDetector):
+    """Linear MMSE equalizer with unbiased soft output: x̂ = m + (HᴴH + (N0/v)·I)⁻¹Hᴴ(y − Hm).
+
+    It is solved in time, where H is a cyclic band, so it serves every waveform and any Doppler in
+    O(N·l_max² + N log N). Priors enter as each symbol's mean m and one mean variance v.
+
+    Args:
+        link: the link to detect on.
+        variance: ``"exact"`` unbiases each symbol by its own error variance, at O(N²·l_max). ``"mean"`` uses the
+            frame's mean; for BPSK and QPSK without priors, the decisions are the same.
+    """
+
+    def __init__(self, link: Transceiver, variance: str = "exact") -> None:
+        super().__init__(link)
+        self.variance = check_choice("variance", variance, ("exact", "mean"))
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        step = self.linear_step(y, paths, noise_var)
+        mean, variance = (None, y.real.new_ones(len(y), 1)) if prior is None else self.prior_message(y, prior)
+        estimate = step.extrinsic(mean, variance, exact=self.variance == "exact")
+        return self.link.constellation.llr(*estimate, prior)
