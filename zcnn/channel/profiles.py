@@ -1,14 +1,17 @@
 """Power-delay profiles in seconds, and the channel that they give at a speed, carrier and spacing."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from zcnn._checks import check_choice, check_finite, check_int, check_positive, check_real, check_shape
-from zcnn._limits import MAX_N
+from zcnn._limits import MAX_DELAY, MAX_N
 from zcnn.channel.models import RayleighChannel
+from zcnn.channel.profile_files import read_columns
 
 _SPEED_OF_LIGHT = 299_792_458.0
 
@@ -57,6 +60,37 @@ class Profile:
         return float((self.power @ (self.delay - self.power @ self.delay).square()).sqrt())
 
 
+def read_profile(path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None) -> Profile:
+    """Return the power-delay profile in a CSV file.
+
+    The header names the columns and their units, as in ``delay_ns,power_db`` or ``Delay (us);Power (dB)``. A power
+    of ``-inf`` dB is an empty tap. Encoding, separator and decimal mark are found from the file.
+
+    Args:
+        path: of the file.
+        encoding: a Python codec name, for a code page that is not recognised.
+        decimal: ``"."`` or ``","``, for a file whose numbers leave it open.
+    """
+    return Profile(*read_columns(path, encoding, decimal))
+
+
+def delay_in_samples(seconds: Tensor, n: int, spacing_hz: float, rounded: bool = True) -> Tensor:
+    """Return τ·n·spacing."""
+    delay = seconds * check_int("n", n, 1, MAX_N) * check_positive("spacing_hz", spacing_hz)
+    if delay.max() > MAX_DELAY:
+        raise ValueError(
+            f"a delay of {seconds.max():g} s is {delay.max():.0f} samples at n={n} and spacing_hz={spacing_hz:g}, "
+            f"past the limit of {MAX_DELAY}; check the unit of the delays"
+        )
+    return delay.round() if rounded else delay
+
+
+def jakes_doppler(speed_kmh: float, carrier_hz: float, spacing_hz: float) -> float:
+    """Return the largest Doppler in bins, (speed/c)·carrier/spacing."""
+    speed = check_real("speed_kmh", speed_kmh, 0) / 3.6
+    return speed / _SPEED_OF_LIGHT * check_positive("carrier_hz", carrier_hz) / check_positive("spacing_hz", spacing_hz)
+
+
 class ProfileChannel(RayleighChannel):
     """A Rayleigh channel in physical units.
 
@@ -86,13 +120,18 @@ class ProfileChannel(RayleighChannel):
         pulse_span: int = 4,
     ) -> None:
         self.profile = profile if isinstance(profile, Profile) else Profile.standard(profile)
-        spacing_hz = check_positive("spacing_hz", spacing_hz)
-        delay = self.profile.delay * check_int("n", n, 1, MAX_N) * spacing_hz
-        speed = check_real("speed_kmh", speed_kmh, 0) / 3.6
+        present = self.profile.power > 0  # an empty tap must not lengthen the prefix
         super().__init__(
-            (delay.round() if rolloff is None else delay).tolist(),
-            speed / _SPEED_OF_LIGHT * check_positive("carrier_hz", carrier_hz) / spacing_hz,
-            powers=self.profile.power.tolist(),
+            delay_in_samples(self.profile.delay[present], n, spacing_hz, rounded=rolloff is None).tolist(),
+            jakes_doppler(speed_kmh, carrier_hz, spacing_hz),
+            powers=self.profile.power[present].tolist(),
             rolloff=rolloff,
             pulse_span=pulse_span,
         )
+
+    @classmethod
+    def from_file(
+        cls, path: str | os.PathLike[str], encoding: str | None = None, decimal: str | None = None, **settings: Any
+    ) -> Self:
+        """Return the channel of the profile that `read_profile` finds. ``settings`` are the constructor's."""
+        return cls(read_profile(path, encoding=encoding, decimal=decimal), **settings)
