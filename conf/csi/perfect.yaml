@@ -1,0 +1,2 @@
+# The receiver is given its paths exactly.
+_target_: zcnn.PerfectCSI

@@ -1,0 +1,124 @@
+"""The three ways in which a receiver comes by its channel."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from zcnn._checks import check_int, check_real
+from zcnn._limits import MAX_N, MAX_PATHS, MAX_SNR_DB
+from zcnn._settings import Configured
+from zcnn.channel import ChannelModel, Paths
+from zcnn.channel.impairments import ChannelBounds
+from zcnn.estimation.estimator import MAX_REFINEMENTS, PathEstimator, embedded_pilots
+from zcnn.estimation.pilots import EmbeddedPilots
+from zcnn.link import Transceiver
+from zcnn.link.frames import Acquire
+from zcnn.waveforms import Waveform
+
+_DOPPLER_ERROR_CAP = 5  # standard deviations, so that known_channel is a true bound
+
+
+class PerfectCSI(Configured):
+    """The receiver is given its paths exactly. `Impairments` says whether that includes its own offsets."""
+
+    def make_pilots(
+        self, waveform: Waveform, max_delay: int, max_doppler: float, fractional: bool
+    ) -> EmbeddedPilots | None:
+        """Return the ``pilots=`` of `Transceiver` for this support, or None where none are needed."""
+        return None
+
+    def pilot_gain(self, link: Transceiver, noise_var: Tensor) -> Tensor:
+        """Return the factor ``[B]`` on the amplitude of the link's pilots."""
+        return torch.ones_like(noise_var)
+
+    def known_channel(self, link: Transceiver, disclosed: ChannelModel) -> ChannelModel:
+        """Return bounds on the paths that detectors get."""
+        return disclosed
+
+    def acquirer(self, link: Transceiver) -> Acquire:
+        """Return the function from (y, disclosed paths, N0, generator) to known paths and their error variance."""
+        return self._acquire
+
+    def _acquire(self, y: Tensor, paths: Paths, noise_var: Tensor, generator: torch.Generator) -> tuple[Paths, Tensor]:
+        return paths, torch.zeros_like(noise_var)
+
+
+class NoisyCSI(PerfectCSI):
+    """The receiver is given its paths with Gaussian errors, and adds their mean power to its noise.
+
+    Args:
+        nmse_db: the power of the gains' errors, all L paths together, over the channel's mean power of 1.
+            Each gain gets an independent CN(0, 10^(nmse_db/10)/L).
+        doppler_std: the standard deviation of each Doppler's error, in bins.
+    """
+
+    def __init__(self, nmse_db: float = -20.0, doppler_std: float = 0.0) -> None:
+        self.nmse_db = check_real("nmse_db", nmse_db, -MAX_SNR_DB, MAX_SNR_DB)
+        self.doppler_std = check_real("doppler_std", doppler_std, 0, MAX_N)
+
+    def known_channel(self, link: Transceiver, disclosed: ChannelModel) -> ChannelModel:
+        if not self.doppler_std:
+            return disclosed
+        return ChannelBounds(disclosed.delays, disclosed.max_doppler + _DOPPLER_ERROR_CAP * self.doppler_std, True)
+
+    def _acquire(self, y: Tensor, paths: Paths, noise_var: Tensor, generator: torch.Generator) -> tuple[Paths, Tensor]:
+        shape, power = paths.gain.shape, 10 ** (self.nmse_db / 10)
+        draws = torch.randn(3, *shape, generator=generator, dtype=torch.float64, device=generator.device)
+        real, imaginary, doppler = draws.to(paths.doppler)
+        gain = paths.gain + torch.complex(real, imaginary) * math.sqrt(power / (2 * shape[1]))
+        doppler = paths.doppler + self.doppler_std * doppler.clamp(-_DOPPLER_ERROR_CAP, _DOPPLER_ERROR_CAP)
+        error = torch.full_like(noise_var, power)
+        if self.doppler_std:
+            # The mean of |exp(j2πδt) − 1|² over the error δ and the frame 0 ≤ t < 1.
+            spread = math.sqrt(2) * math.pi * self.doppler_std
+            drift = max(2 - math.sqrt(math.pi) * math.erf(spread) / spread, 0)
+            error = error + drift * gain.detach().abs().square().sum(1)
+        return Paths(gain, paths.delay, doppler), error
+
+
+class PilotCSI(PerfectCSI):
+    """The receiver estimates its paths from `EmbeddedPilots`, with a `PathEstimator`.
+
+    Args:
+        pilot_snr_db: the energy of all a frame's pilots over N0. Their amplitude follows each frame's noise.
+        guard, reserved: as for `EmbeddedPilots`.
+        refinements, max_paths: as for `PathEstimator`.
+    """
+
+    def __init__(
+        self,
+        pilot_snr_db: float = 35.0,
+        guard: int | None = None,
+        reserved: int | None = None,
+        refinements: int = 3,
+        max_paths: int | None = None,
+    ) -> None:
+        self.pilot_snr_db = check_real("pilot_snr_db", pilot_snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+        self.guard = None if guard is None else check_int("guard", guard, 0, MAX_N)
+        self.reserved = None if reserved is None else check_int("reserved", reserved, 1, MAX_N)
+        self.refinements = check_int("refinements", refinements, 0, MAX_REFINEMENTS)
+        self.max_paths = None if max_paths is None else check_int("max_paths", max_paths, 1, MAX_PATHS)
+
+    def make_pilots(self, waveform: Waveform, max_delay: int, max_doppler: float, fractional: bool) -> EmbeddedPilots:
+        pilots = EmbeddedPilots(max_delay, max_doppler, fractional, self.guard, reserved=self.reserved)
+        pilots.layout(waveform)  # raises if they leave no room for data
+        return pilots
+
+    def pilot_gain(self, link: Transceiver, noise_var: Tensor) -> Tensor:
+        return noise_var.detach().sqrt() * math.sqrt(10 ** (self.pilot_snr_db / 10) / embedded_pilots(link).energy)
+
+    def known_channel(self, link: Transceiver, disclosed: ChannelModel) -> ChannelModel:
+        pilots = embedded_pilots(link)
+        delays = tuple(range(min(pilots.max_delay, link.prefix) + 1))
+        doppler = pilots.max_doppler if pilots.fractional else math.floor(pilots.max_doppler)
+        return ChannelBounds(delays, doppler, pilots.fractional)
+
+    def acquirer(self, link: Transceiver) -> Acquire:
+        return partial(self._estimate, PathEstimator(link, self.refinements, self.max_paths))
+
+    def _estimate(
+        self, estimator: PathEstimator, y: Tensor, _paths: Paths, noise_var: Tensor, _generator: torch.Generator
+    ) -> tuple[Paths, Tensor]:
+        return estimator(y, noise_var, self.pilot_gain(estimator.link, noise_var))
