@@ -1,0 +1,124 @@
+"""Evaluation from Python."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from zcnn.channel import ChannelModel
+from zcnn.coding import Code, Harq, Scheme
+from zcnn.evaluation.files import locked
+from zcnn.evaluation.monte_carlo import Evaluation
+from zcnn.evaluation.sampler import Sampler
+from zcnn.evaluation.snr import one_snr, snr_points
+from zcnn.evaluation.stopping import StopRule
+from zcnn.evaluation.table import Row
+from zcnn.link import Frames, FrameSource, Transceiver
+
+
+def _source(link: Any, channel: Any, csi: Any, impairments: Any) -> FrameSource:
+    if not (isinstance(link, Transceiver) and isinstance(channel, ChannelModel)):
+        raise ValueError(
+            f"got {type(link).__name__} and {type(channel).__name__}; pass a Transceiver and then a channel model, "
+            "such as RayleighChannel([0, 1, 2], max_doppler=2.0)"
+        )
+    return FrameSource(link, channel, csi, impairments)
+
+
+def evaluate(
+    link: Transceiver,
+    channel: ChannelModel,
+    detectors: Mapping[str, Any],
+    snr_db: Any = None,
+    *,
+    ebno_db: Any = None,
+    frame_errors: int | None = 200,
+    max_frames: float = 100_000,
+    seed: int = 0,
+    stream: str = "evaluation",
+    csi: Any = None,
+    impairments: Any = None,
+    code: Code | None = None,
+    turbo_iterations: int = 1,
+    harq: Harq | None = None,
+    importance_sampling: bool = False,
+    mutual_information: bool = False,
+    skip_higher_snr: bool = False,
+    shard: tuple[int, int] = (0, 1),
+    batch_size: int | None = None,
+    label: str = "",
+    folder: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: bool = True,
+) -> list[Row]:
+    """Run named detectors on the same frames, and return a row for each SNR and detector, by rising SNR.
+
+    A row is a dict with the columns of results.csv. Its rates are None where the point was not run.
+
+    Args:
+        link, channel: the scenario, with ``csi`` and ``impairments`` as for `FrameSource`, and ``code``,
+            ``turbo_iterations`` and ``harq`` as for `Scheme`.
+        detectors: detectors and bounds built on ``link``, by the names that label their rows.
+        snr_db: Es/N0 as a number, a list, or text such as ``"0:5:20"``.
+        ebno_db: the alternative to ``snr_db``. It counts the code rate and the pilots, and not the prefix.
+        frame_errors: a point ends once every detector has failed this many frames, or codewords if there is a code.
+            None runs the whole budget.
+        max_frames: the budget of each point.
+        seed, stream: choose the frames. Tune on a stream of its own, such as ``"tuning"``.
+        importance_sampling: draw deep fades more often, and weight the errors to match.
+        mutual_information: add the column 1 − E log₂(1 + exp(∓LLR)), in bits for each bit.
+        skip_higher_snr: leave out the points above the first where no detector errs.
+        shard: (index, count): run only that part of the budget, whatever the errors. `read_results` joins shards.
+        batch_size: the most frames in one call of a detector. It does not change the frames.
+        label: text for the ``label`` column, and for legends.
+        folder: where to keep results.csv and counts.json up to date.
+        resume: continue from the counts in ``folder``.
+        progress: show a bar for each point.
+
+    >>> import zcnn
+    >>> link = zcnn.Transceiver(zcnn.OFDM(64), zcnn.Constellation.qam(4))
+    >>> rows = evaluate(link, zcnn.AWGNChannel(), {"bound": zcnn.GenieBound(link)}, ebno_db=4, progress=False)
+    >>> round(rows[0]["ber"], 2), rows[0]["stopped_by"]
+    (0.01, 'frame_errors')
+    """
+    scheme = Scheme(_source(link, channel, csi, impairments), code, turbo_iterations, harq)
+    evaluation = Evaluation(
+        Sampler(scheme, seed, stream, importance_sampling),
+        detectors,
+        snr_points(scheme, snr_db, ebno_db),
+        StopRule.checked(scheme.frames_per_block, frame_errors, max_frames, skip_higher_snr, shard),
+        batch_size,
+        mutual_information,
+        label,
+    )
+    if folder is None:
+        if resume:
+            raise ValueError("resume=True needs the counts of an earlier run; pass its folder= as well")
+        return evaluation.run(progress)
+    with locked(Path(folder)):
+        evaluation.store_in(Path(folder), resume)
+        return evaluation.run(progress)
+
+
+def replay_frame(
+    link: Transceiver,
+    channel: ChannelModel,
+    snr_db: float,
+    frame: int,
+    *,
+    seed: int = 0,
+    stream: str = "evaluation",
+    csi: Any = None,
+    impairments: Any = None,
+    code: Code | None = None,
+    importance_sampling: bool = False,
+) -> Frames:
+    """Return frame number ``frame`` of `evaluate` with these arguments; with a code, all frames of its codeword.
+
+    A row gives its ``snr_db`` and ``seed``, and the numbers of its first ``failed_frames``.
+    """
+    scheme = Scheme(_source(link, channel, csi, impairments), code)
+    with torch.no_grad():
+        return Sampler(scheme, seed, stream, importance_sampling).block_of(one_snr(snr_db), frame).transmissions[0]

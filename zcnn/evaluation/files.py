@@ -1,0 +1,66 @@
+"""Files that are whole or absent, and folders that serve one run at a time."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+import zcnn
+
+FORMAT_VERSION = 1
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace ``path`` in one step, so that a kill or a full disk leaves the old file."""
+    temporary = path.with_name(f".{path.name}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps({"format_version": FORMAT_VERSION} | content, indent=1) + "\n")
+
+
+def check_format(path: Path, version: Any) -> None:
+    if not isinstance(version, int):
+        raise ValueError(f"{path} has no format_version, so zcnn did not write it; give the folder of a run")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and zcnn {zcnn.__version__} reads up to {FORMAT_VERSION}; "
+            "upgrade zcnn"
+        )
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Return what `write_json` was given."""
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged ({error}); restore it, or run again in a new folder") from None
+    check_format(path, content.pop("format_version", None) if isinstance(content, dict) else None)
+    return dict(content)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create ``folder`` and hold it for this process. The system lets go of it when the process dies."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"another run is writing to {folder}; wait for it to end, or use another folder") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -1,0 +1,40 @@
+"""The matched-filter bound."""
+
+from typing import Self
+
+from torch import Tensor
+
+from zcnn._settings import Configured
+from zcnn.link import Frames, Transceiver
+from zcnn.link.banded import BandedChannel
+
+
+class GenieBound(Configured):
+    """Decides each symbol while knowing the channel and every other symbol, so no detector errs less often.
+
+    With hₘ the m-th column of H, it sees zₘ = xₘ + hₘᴴw/‖hₘ‖², of variance N0/‖hₘ‖². Because it reads the sent
+    bits, it is a bound and not a `Detector`. List it among the detectors of `evaluate`.
+    """
+
+    is_bound = True
+
+    def __init__(self, link: Transceiver) -> None:
+        if not isinstance(link, Transceiver):
+            raise ValueError(f"link is a {type(link).__name__}; a bound is built from a Transceiver")
+        self.link = link
+
+    def __call__(self, frames: Frames, prior: Tensor | None = None) -> Tensor:
+        """Return posterior LLRs ``[B, bits_per_frame]``; ``prior`` holds LLRs of that shape."""
+        link, frames = self.link, frames.with_true_channel()
+        x = link.constellation.map(frames.bits, frames.y.dtype)
+        channel = BandedChannel(link, frames.paths)
+        noise = frames.y - channel.apply(link.place(x))
+        matched, energy = channel.adjoint(noise), channel.column_energy().clamp(min=1e-20)
+        if link.pilots is not None:
+            matched, energy = matched[:, link.data_index], energy[:, link.data_index]
+        prior = None if prior is None else prior.unflatten(1, (link.data_symbols, -1))
+        return link.constellation.llr(x + matched / energy, frames.noise_var[:, None] / energy, prior).flatten(1)
+
+    def with_link(self, link: Transceiver) -> Self:
+        """Return the bound of another link."""
+        return type(self)(link)

@@ -1,0 +1,192 @@
+"""The Monte Carlo loop, with its saves and its resumption."""
+
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from zcnn._checks import check_bool, check_int
+from zcnn._settings import describe
+from zcnn.evaluation.counting import count_errors
+from zcnn.evaluation.record import COUNTS_FILE, RESULTS_FILE, Point, Record
+from zcnn.evaluation.sampler import Sampler
+from zcnn.evaluation.stopping import StopRule
+from zcnn.evaluation.table import Row
+from zcnn.evaluation.tally import Tally
+from zcnn.link import Transceiver
+
+SAVE_SECONDS = 2.0
+
+
+@contextmanager
+def _blamed_on(name: str, context: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"detector {name} {context}: {error}") from error
+
+
+@contextmanager
+def evaluating(detectors: Mapping[str, Any]) -> Iterator[None]:
+    """Turn off gradients and training mode, and put each module's mode back afterwards."""
+    modules = [m for d in detectors.values() if isinstance(d, torch.nn.Module) for m in d.modules()]
+    modes = [module.training for module in modules]
+    try:
+        for module in modules:
+            module.training = False
+        with torch.no_grad():
+            yield
+    finally:
+        for module, mode in zip(modules, modes, strict=True):
+            module.training = mode
+
+
+def _check_link(own: Any, link: Transceiver) -> None:
+    """A detector built for another link would run without complaint, and count nonsense."""
+    if not isinstance(own, Transceiver) or own is link:
+        return
+    same = {
+        "waveform": describe(own.waveform) == describe(link.waveform),
+        "constellation": own.constellation.matches(link.constellation),
+        "rotation": own.rotation == link.rotation,
+        "pilot pattern": describe(own.pilots) == describe(link.pilots),
+    }
+    if other := next((part for part in same if not same[part]), None):
+        raise ValueError(f"it was built for a link with another {other}; use detector.with_link(link)")
+
+
+class Evaluation:
+    """Named detectors on the same frames, at each (Es/N0, Eb/N0) of ``points``. Building it checks everything.
+
+    Attributes:
+        record: the counts so far.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        detectors: Mapping[str, Any],
+        points: Sequence[tuple[float, float]],
+        rule: StopRule,
+        batch_size: int | None = None,
+        mutual_information: bool = False,
+        label: Any = "",
+    ) -> None:
+        scheme, link = sampler.scheme, sampler.scheme.source.link
+        if not isinstance(detectors, Mapping) or not detectors:
+            raise ValueError("detectors names no detector; pass a dict, such as {'lmmse': zcnn.LMMSE(link)}")
+        self.detectors = {str(name): detector for name, detector in detectors.items()}
+        for name, detector in self.detectors.items():
+            with _blamed_on(name, "cannot serve this scenario"):
+                if isinstance(detector, type) or not callable(detector):
+                    raise ValueError(f"{detector!r} is not a built detector; pass one such as zcnn.LMMSE(link)")
+                _check_link(getattr(detector, "link", None), link)
+                scheme.check(detector)
+        self.sampler, self.rule = sampler, rule
+        self._batch = sampler.chunk
+        if batch_size is not None:
+            self._batch = max(1, check_int("batch_size", batch_size, 1) // scheme.frames_per_block)
+        self._requested = [snr for snr, _ in points]
+        self._folder: Path | None = None
+        self._saved_at = -float("inf")
+        names = {
+            "label": "" if label is None else str(label),
+            "waveform": link.waveform.name,
+            "n": link.n,
+            "constellation": link.constellation.name,
+            "channel": type(scheme.source.channel).__name__.removesuffix("Channel").lower(),
+        }
+        self.record = Record(
+            sampler.describe(),
+            describe(self.detectors),
+            sampler.seed,
+            sampler.stream,
+            check_bool("mutual_information", mutual_information),
+            sampler.layout,
+            names,
+            [name for name, detector in self.detectors.items() if getattr(detector, "is_bound", False)],
+            points={snr: Point(snr, ebno, rule.start, dict.fromkeys(self.detectors, Tally())) for snr, ebno in points},
+        )
+
+    def store_in(self, folder: Path, resume: bool) -> None:
+        """Save to ``folder``, which the caller has locked. With ``resume``, continue from the counts in it."""
+        if check_bool("resume", resume) and (folder / COUNTS_FILE).exists():
+            stored = Record.load(folder)
+            if difference := self.record.first_difference(stored):
+                raise ValueError(f"{folder} holds another scenario ({difference}); use a new folder for this one")
+            if (start := next(iter(stored.points.values())).start) != self.rule.start:
+                raise ValueError(
+                    f"{folder} holds a shard that starts at block {start}, not {self.rule.start}; keep "
+                    "max_frames/shard.count as it was, and add shards for a larger budget"
+                )
+            self.record.points |= stored.points
+        elif (folder / COUNTS_FILE).exists() or (folder / RESULTS_FILE).exists():
+            fix = "use a new folder" if resume else "set resume to continue them, or use a new folder"
+            raise ValueError(f"{folder} already holds results; {fix}")
+        self._folder = folder
+
+    def run(self, progress: bool = True) -> list[Row]:
+        """Count until every point is over, and return the rows. However it ends, the counts so far are saved."""
+        points, skipping = self.record.points, False
+        try:
+            with evaluating(self.detectors):
+                for snr in self._requested:
+                    if skipping and points[snr].stop == points[snr].start:
+                        points[snr] = replace(points[snr], stopped_by="skipped")
+                        continue
+                    self._run_point(snr, progress)
+                    clean = not any(tally.block_errors for tally in points[snr].tallies.values())
+                    skipping |= clean and self.rule.skip_higher_snr
+        finally:
+            self._save()
+        return self.record.rows()
+
+    def _run_point(self, snr: float, progress: bool) -> None:
+        points, frames = self.record.points, self.sampler.layout.frames_per_block
+        with tqdm(
+            desc=f"{snr:g} dB",
+            total=(max(self.rule.stop, points[snr].stop) - self.rule.start) * frames,
+            initial=(points[snr].stop - self.rule.start) * frames,
+            unit=" frames",
+            disable=not progress,
+            mininterval=0.2 if sys.stderr.isatty() else 30,
+            maxinterval=60,
+        ) as bar:
+            while not (reason := self.rule.reason(points[snr], self.sampler.chunk)):
+                before = points[snr].stop
+                # One assignment, so that an interrupt finds every detector at the same block.
+                points[snr] = self._advance(points[snr])
+                fewest = min(tally.effective_errors for tally in points[snr].tallies.values())
+                bar.set_postfix_str(f"{fewest:.0f} errors", refresh=False)
+                bar.update((points[snr].stop - before) * frames)
+                if time.monotonic() - self._saved_at >= SAVE_SECONDS:
+                    self._save()
+            points[snr] = replace(points[snr], stopped_by=reason)
+            bar.total = bar.n
+
+    def _advance(self, point: Point) -> Point:
+        """Return the point once the rest of its current chunk is counted."""
+        chunk, first = self.sampler.chunk, point.stop
+        index, offset = divmod(first, chunk)
+        blocks, weight = self.sampler.draw(point.snr_db, index)
+        if (wanted := slice(offset, min(chunk, self.rule.stop - index * chunk))) != slice(0, chunk):
+            blocks, weight = blocks[wanted], weight[wanted]
+        tallies = {}
+        for name, detector in self.detectors.items():
+            with _blamed_on(name, f"failed at {point.snr_db:g} dB"):
+                tallies[name] = point.tallies[name] + count_errors(
+                    self.sampler.scheme, detector, blocks, weight, first, self._batch, self.record.mutual_information
+                )
+        return replace(point, tallies=tallies, stopped_by="interrupted")
+
+    def _save(self) -> None:
+        # A run that fails before its first count leaves the folder free for the corrected command.
+        if self._folder and any(point.stop > point.start for point in self.record.points.values()):
+            self.record.save(self._folder)
+            self._saved_at = time.monotonic()
