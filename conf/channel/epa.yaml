@@ -1,0 +1,5 @@
+defaults:
+  - eva
+  - _self_
+
+profile: epa

@@ -1,0 +1,7 @@
+_target_: zcnn.RayleighChannel
+delays: [0, 1, 2] # samples, one for each path
+powers: null # linear; null makes them equal
+max_doppler: 2.0 # bins
+fractional: true # false rounds each Doppler to a whole bin
+rolloff: null # of a raised-cosine pulse, which allows fractional delays
+pulse_span: 4

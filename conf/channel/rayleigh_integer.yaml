@@ -1,0 +1,6 @@
+defaults:
+  - rayleigh
+  - _self_
+
+max_doppler: 1.0
+fractional: false

@@ -1,0 +1,5 @@
+defaults:
+  - rayleigh
+  - _self_
+
+max_doppler: 1.0

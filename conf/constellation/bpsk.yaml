@@ -1,0 +1,2 @@
+_target_: zcnn.Constellation.bpsk
+trainable: false

@@ -1,0 +1,3 @@
+_target_: zcnn.Constellation.psk
+order: 8
+trainable: false

@@ -1,0 +1,3 @@
+_target_: zcnn.Constellation.qam
+order: 16
+trainable: false

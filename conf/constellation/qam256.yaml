@@ -1,0 +1,3 @@
+_target_: zcnn.Constellation.qam
+order: 256
+trainable: false

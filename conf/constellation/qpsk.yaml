@@ -1,0 +1,3 @@
+_target_: zcnn.Constellation.qam
+order: 4
+trainable: false

@@ -1,0 +1,2 @@
+genie:
+  _target_: zcnn.GenieBound

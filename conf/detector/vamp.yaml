@@ -1,0 +1,5 @@
+# Vector approximate message passing. Tuned by `zcnn tune vamp`.
+vamp:
+  _target_: zcnn.VAMP
+  iterations: 10
+  damping: 0.3

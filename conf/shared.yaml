@@ -1,0 +1,56 @@
+# The scenario and the run: what train.yaml and eval.yaml have in common.
+defaults:
+  - waveform: zc
+  - constellation: qpsk
+  - channel: rayleigh
+  - csi: perfect
+  - code: none
+  - _self_
+  - override hydra/job_logging: none # a log file would be opened before the folder is checked
+
+n: 256 # symbols in a frame
+prefix: null # samples; null takes the channel's largest delay
+rotation: 0.0 # turns symbol m by rotation * m radians
+
+impairments:
+  frequency_offset: 0.0 # Doppler bins
+  timing_offset: 0 # samples
+  assumed_max_delay: null # what design rules and pilots assume; null takes the channel's own
+  assumed_max_doppler: null
+  known: false # whether a receiver that is given its channel is also told of these
+
+turbo:
+  iterations: 1
+
+harq:
+  transmissions: 1
+  root_hopping: false
+  roots: null
+  new_channel: false
+  combining_passes: 3
+
+seed: 0
+label: "" # names the run in tables and legends
+resume: false
+precision: single # or double
+device: cpu
+threads: null # null takes every core, or an equal share of them in a parallel sweep
+
+hydra:
+  run:
+    dir: runs/${hydra.job.name}/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: runs/${hydra.job.name}/${now:%Y-%m-%d_%H-%M-%S_%f}
+  # Hydra would write here before the folder is checked. The run writes config.yaml itself.
+  output_subdir: null
+  hydra_logging: # Hydra's own news, without that of every library
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
+  callbacks:
+    claim_sweep:
+      _target_: zcnn.cli.sweep.ClaimSweep

@@ -1,0 +1,142 @@
+"""From a config to the objects of its scenario."""
+
+import copy
+import inspect
+from typing import Any
+
+import torch
+from omegaconf import DictConfig
+
+from zcnn._checks import check_bool, check_choice, check_int
+from zcnn._limits import MAX_N
+from zcnn.channel import ChannelModel
+from zcnn.channel.impairments import Impairments
+from zcnn.cli.checkpoints import load_checkpoints, trained_link
+from zcnn.cli.configs import call, compose_config, instantiate, locate, plain
+from zcnn.coding import Harq, Scheme
+from zcnn.constellation import Constellation
+from zcnn.link import FrameSource, Transceiver
+from zcnn.waveforms import Waveform
+
+__all__ = ["build_detectors", "build_scheme", "compose_config", "summary", "with_choices"]
+
+_PRECISIONS = {
+    **dict.fromkeys(("single", "32", "float32", "complex64"), torch.complex64),
+    **dict.fromkeys(("double", "64", "float64", "complex128"), torch.complex128),
+}
+
+
+def _group(cfg: DictConfig, name: str) -> dict[str, Any]:
+    node = plain(cfg.get(name))
+    if not isinstance(node, dict) or not node.get("_target_"):
+        raise ValueError(f"{name} has no _target_; choose one of the files in conf/{name}/ with {name}=NAME")
+    return node
+
+
+def _complete_grid(settings: dict[str, Any], n: int) -> None:
+    """Fill in the side of a delay-Doppler grid that follows from the other."""
+    for side, other in (("delay_bins", "doppler_bins"), ("doppler_bins", "delay_bins")):
+        if side in settings and other not in settings:
+            if n % check_int(f"waveform.{side}", settings[side], 1, n):
+                raise ValueError(f"waveform.{side}={settings[side]} does not divide n={n}; use a factor of {n}")
+            settings[other] = n // int(settings[side])
+
+
+def _waveform(node: dict[str, Any], n: int, support: tuple[int, float, bool]) -> Waveform:
+    """Build the waveform from the settings that are given, and leave the others to its design rule."""
+    cls = locate(node.pop("_target_"))
+    settings = {key: value for key, value in node.items() if value is not None}
+    own, of_rule = inspect.signature(cls.__init__).parameters, inspect.signature(cls.for_channel).parameters
+    rule = {key: settings.pop(key) for key in list(settings) if key in of_rule and key not in own}
+    _complete_grid(settings, n)
+    if "n" in own:
+        settings["n"] = n
+    if any(key not in settings and p.default is p.empty for key, p in list(own.items())[1:]):
+        settings = cls.for_channel(n, *support, **rule).settings() | settings
+    waveform: Waveform = call(cls, settings)
+    if waveform.n != n:
+        raise ValueError(f"{waveform} has {waveform.n} symbols, but n={n}; set n={waveform.n}, or change the waveform")
+    return waveform
+
+
+def _constellation(node: dict[str, Any]) -> Constellation:
+    trainable = check_bool("constellation.trainable", node.pop("trainable", False))
+    if isinstance(node.get("points"), list):  # YAML has no complex numbers
+        node["points"] = [complex(*point) if isinstance(point, list) else complex(point) for point in node["points"]]
+    constellation: Constellation = instantiate(node)
+    return Constellation(constellation.points, trainable=True) if trainable else constellation
+
+
+def _device(name: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise ValueError(f"device={name} is not available here; use cpu, or cuda on a machine that has it") from None
+
+
+def build_scheme(cfg: DictConfig) -> Scheme:
+    """Return the scenario. Its link is ``scheme.source.link``, and its channel ``scheme.source.channel``."""
+    n = check_int("n", cfg.n, 1, MAX_N)
+    dtype = _PRECISIONS[check_choice("precision", str(cfg.precision).lower(), _PRECISIONS)]
+    channel = instantiate(_group(cfg, "channel"))
+    if not isinstance(channel, ChannelModel):
+        raise ValueError(f"channel._target_={cfg.channel._target_} is no channel model; subclass zcnn.ChannelModel")
+    impairments = call(Impairments, plain(cfg.impairments))
+    support = impairments.design_support(channel)
+    waveform = _waveform(_group(cfg, "waveform"), n, support)
+    constellation = _constellation(_group(cfg, "constellation"))
+    if trained := trained_link(cfg):
+        waveform = trained.waveform if cfg.waveform.get("trainable") else waveform
+        constellation = trained.constellation if cfg.constellation.get("trainable") else constellation
+    csi = instantiate(_group(cfg, "csi"))
+    prefix = max(channel.max_delay, support[0]) if cfg.prefix is None else cfg.prefix
+    pilots, device = csi.make_pilots(waveform, *support), _device(cfg.device)
+    link = Transceiver(waveform, constellation, prefix, pilots, rotation=cfg.rotation, dtype=dtype, device=device)
+    source = FrameSource(link.to(device), channel, csi, impairments)
+    return Scheme(source, instantiate(cfg.get("code")), cfg.turbo.iterations, call(Harq, plain(cfg.harq)))
+
+
+def build_detectors(cfg: DictConfig, link: Transceiver) -> dict[str, Any]:
+    """Return the detectors of ``detector=`` and then those of ``checkpoint=``, by the names of their rows."""
+    detectors = {}
+    for name, node in (plain(cfg.get("detector")) or {}).items():
+        if not (isinstance(node, dict) and node.get("_target_")):
+            raise ValueError(
+                f"detector.{name} is not a detector; a file NAME.yaml nests _target_ and the settings under NAME:, "
+                "and a setting is detector.NAME.key=value"
+            )
+        try:
+            detectors[name] = instantiate(node, link)
+        except ValueError as error:
+            raise ValueError(f"detector {name} cannot serve this scenario: {error}") from error
+    detectors |= load_checkpoints(cfg, link, taken=list(detectors))
+    return {name: d.to(link.device) if isinstance(d, torch.nn.Module) else d for name, d in detectors.items()}
+
+
+def with_choices(cfg: DictConfig, link: Transceiver) -> DictConfig:
+    """Return a copy of the config that also holds what the design rules chose."""
+    chosen = copy.deepcopy(cfg)
+    chosen.prefix = link.prefix
+    for key, value in link.waveform.settings().items():
+        if key in chosen.waveform:
+            chosen.waveform[key] = value
+    return chosen
+
+
+def summary(scheme: Scheme) -> str:
+    """Return a few lines that tell the user what was chosen."""
+    link, channel = scheme.source.link, scheme.source.channel
+    lines = [
+        f"waveform  {link.waveform}, prefix={link.prefix}",
+        f"symbols   {link.constellation.name}, {link.data_symbols} of {link.n} carry data",
+        f"channel   {type(channel).__name__}, delays up to {channel.max_delay} samples, "
+        f"Doppler up to {channel.max_doppler:.4g} bins ({'fractional' if channel.fractional else 'integer'})",
+    ]
+    if scheme.code is not None:
+        lines.append(
+            f"code      {type(scheme.code).__name__}, rate {scheme.rate:.3f}, "
+            f"{scheme.bits_per_block} bits in {scheme.frames_per_block} frames"
+        )
+    if len(scheme.sources) > 1:
+        lines.append(f"harq      {', '.join(str(source.link.waveform) for source in scheme.sources)}")
+    return "\n".join(lines)

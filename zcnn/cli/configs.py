@@ -1,0 +1,83 @@
+"""Finding, composing and instantiating configs."""
+
+import inspect
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
+
+from zcnn.cli import CONF_DIR
+from zcnn.cli.errors import suggestion
+
+
+def compose_config(name: str, overrides: Iterable[str] = ()) -> DictConfig:
+    """Return the config of ``"eval"`` or ``"train"`` under these command-line overrides, outside a running job."""
+    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        return hydra.compose(name, list(overrides))
+
+
+def plain(node: Any) -> Any:
+    """Return a config value as dicts, lists and scalars."""
+    return OmegaConf.to_container(node, resolve=True, throw_on_missing=True) if OmegaConf.is_config(node) else node
+
+
+def override_values(overrides: Iterable[str]) -> dict[str, Any]:
+    """Return each key of one job's overrides with its value: a scalar, or else the text as typed."""
+    values = {}
+    for override in OverridesParser.create().parse_overrides(list(overrides)):
+        value = override.value()
+        values[override.key_or_group] = str(override.get_value_string()) if isinstance(value, list | dict) else value
+    return values
+
+
+def locate(path: Any) -> Any:
+    """Return the object at a dotted path, which may start with a module in the working folder."""
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        return hydra.utils._locate(str(path))
+    except (ImportError, ValueError) as error:
+        raise ValueError(
+            f"{path} cannot be imported ({error.__cause__ or str(error).splitlines()[0]}); "
+            "write module.Class, with module.py in the working folder or installed"
+        ) from error
+
+
+def call(target: Any, settings: Mapping[str, Any], *args: Any) -> Any:
+    """Return ``target(*args, **settings)``, after checking that it takes those settings."""
+    signature = inspect.signature(target)
+    try:
+        signature.bind(*args, **settings)
+    except TypeError as error:
+        known = list(signature.parameters)[len(args) :]
+        unknown = [name for name in settings if name not in known]
+        if unknown and known:
+            raise ValueError(
+                f"{target.__name__} has no setting {unknown[0]}; {suggestion(unknown[0], known)}"
+            ) from None
+        raise ValueError(f"the config does not fit {target.__name__}{signature}: {error}") from None
+    return target(*args, **settings)
+
+
+def instantiate(node: Any, link: Any = None) -> Any:
+    """Build the ``_target_`` of a config node from its other keys, or return None if it has none.
+
+    Unlike Hydra's function of this name, it lets the constructor's own error through. ``link`` goes to the
+    argument of that name, or else comes first.
+    """
+    settings = dict(plain(node) or {})
+    if (path := settings.pop("_target_", None)) is None:
+        return None
+    for key, value in settings.items():
+        if isinstance(value, dict) and "_target_" in value:
+            settings[key] = instantiate(value)
+    target = locate(path)
+    if link is None:
+        return call(target, settings)
+    if "link" in list(inspect.signature(target).parameters)[1:]:
+        return call(target, settings | {"link": link})
+    return call(target, settings, link)

@@ -1,0 +1,110 @@
+"""Starting a task under Hydra, alone or as the jobs of a sweep."""
+
+import contextlib
+import math
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from zcnn.cli import CONF_DIR
+from zcnn.cli.errors import FULL_ERROR, reported
+from zcnn.cli.run_folder import SWEEP_FILE, Run, latest_folder
+from zcnn.cli.sweep import Summarise, cores, record_failure, watched
+from zcnn.evaluation.files import read_json
+
+Task = Callable[[DictConfig, Run], Any]
+
+
+def _set_threads(threads: Any, workers: int) -> None:
+    import torch
+
+    from zcnn._checks import check_int
+
+    if threads is not None:
+        torch.set_num_threads(check_int("threads", threads, 1, 1024))
+    elif workers > 1:
+        torch.set_num_threads(max(1, min(torch.get_num_threads(), cores() // workers)))
+
+
+def _run_job(command: str, task: Task, launch_id: str, cfg: DictConfig) -> Any:
+    job = HydraConfig.get()
+    in_sweep, folder = job.mode == RunMode.MULTIRUN, Path(job.runtime.output_dir)
+    if folder.is_relative_to(Path.cwd()):
+        folder = folder.relative_to(Path.cwd())
+    run = Run(command, folder, list(job.overrides.task), dict(job.runtime.choices), launch_id, cfg.resume is True)
+    run.in_sweep = in_sweep
+    try:
+        if not isinstance(cfg.resume, bool):
+            raise ValueError(f"resume={cfg.resume!r} is not valid; use true or false, and hydra.run.dir for the folder")
+        if in_sweep:
+            run.workers = read_json(Path(job.runtime.cwd, job.sweep.dir, SWEEP_FILE))["workers"]
+        _set_threads(cfg.threads, run.workers)
+        return task(cfg, run)
+    except Exception as error:
+        if not in_sweep:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if it is still empty, as Hydra made it
+            raise
+        # Hydra would stop at a failed job, and a search takes NaN for a failed trial.
+        record_failure(run, error)
+        return math.nan
+
+
+def _hydra_arguments(command: str, typed: Sequence[str]) -> list[str]:
+    """Gather the overrides, which Hydra wants side by side, and add the default folder that is to be resumed."""
+    overrides = [word for word in typed if ("=" in word and not word.startswith("-")) or word.startswith("~")]
+    flags = [word for word in typed if word not in overrides]
+    sweep = any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") for word in typed)
+    key = f"hydra.{'sweep' if sweep else 'run'}.dir="
+    if "resume=true" in map(str.lower, overrides) and not any(override.startswith(key) for override in overrides):
+        overrides.append(f"{key}'{latest_folder(command, overrides, sweep)}'")
+    return overrides + flags
+
+
+@contextlib.contextmanager
+def _hydra_sees(arguments: list[str]) -> Iterator[None]:
+    """Give Hydra these arguments, and have it raise its errors rather than print them."""
+    argv, full_error = sys.argv, os.environ.get(FULL_ERROR)
+    sys.argv, os.environ[FULL_ERROR] = [argv[0], *arguments], "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        del os.environ[FULL_ERROR]
+        if full_error is not None:
+            os.environ[FULL_ERROR] = full_error
+
+
+def launch(command: str, task: Task, argv: Sequence[str] | None = None, summarise: Summarise | None = None) -> None:
+    """Run ``task(cfg, run)`` under conf/``command``.yaml, once or for each job of a sweep.
+
+    Args:
+        command: ``"eval"`` or ``"train"``.
+        task: imports torch itself, so that ``--help`` need not. A search minimises what it returns.
+        argv: the arguments, by default those of the process.
+        summarise: called with the folder and the swept keys when a sweep ends, even if jobs failed.
+    """
+    launch_id = uuid.uuid4().hex
+    errors: list[Exception] = []
+
+    def job(cfg: DictConfig) -> Any:
+        try:
+            return _run_job(command, task, launch_id, cfg)
+        except Exception as error:  # raised again below, where Hydra adds no lines of its own
+            errors.append(error)
+            return math.nan
+
+    with reported():
+        arguments = _hydra_arguments(command, sys.argv[1:] if argv is None else argv)
+        with watched(command, summarise), _hydra_sees(arguments):
+            hydra.main(str(CONF_DIR), command, version_base="1.3")(job)()
+        if errors:
+            raise errors[0]

@@ -1,0 +1,127 @@
+"""The folder of a sweep: claimed before its jobs start, and summed up however they end."""
+
+import math
+import os
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from zcnn.cli.errors import one_line
+from zcnn.cli.run_folder import RUN_FILE, SWEEP_FILE, Run, holds_results
+from zcnn.evaluation.files import locked, read_json, write_atomically, write_json
+
+ERROR_FILE = "error.txt"
+
+Summarise = Callable[[Path, list[str]], None]
+
+_on_start: ContextVar[Callable[[DictConfig], None]] = ContextVar("on_start")
+
+
+class ClaimSweep(Callback):
+    """The one place where Hydra shows a sweep's folder before it writes there."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        try:
+            _on_start.get(lambda config: None)(config)
+        except (ValueError, OSError) as error:  # Hydra would turn these into warnings, and carry on
+            print(f"error: {one_line(error)}", file=sys.stderr)
+            raise SystemExit(1) from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _plan(hydra: DictConfig) -> dict[str, Any]:
+    """Return the swept keys, the number of jobs, and how many of them run on one machine at a time."""
+    in_config = [f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items()]
+    last = {o.key_or_group: o for o in OverridesParser.create().parse_overrides([*in_config, *hydra.overrides.task])}
+    swept = {key: override for key, override in last.items() if override.is_sweep_override()}
+    if "n_trials" in hydra.sweeper:
+        jobs, batch = hydra.sweeper.n_trials, hydra.sweeper.n_jobs
+    else:
+        jobs = math.prod(len(list(o.sweep_string_iterator())) for o in swept.values() if o.is_discrete_sweep())
+        batch = hydra.sweeper.get("max_batch_size") or jobs
+    if "n_jobs" in hydra.launcher:  # joblib counts back from the number of cores
+        slots = hydra.launcher.n_jobs if hydra.launcher.n_jobs > 0 else cores() + 1 + hydra.launcher.n_jobs
+    else:  # submitit's local executor starts a whole batch at once, and Slurm gives each job cores of its own
+        slots = batch if hydra.launcher._target_.endswith(".LocalLauncher") else 1
+    return {"keys": list(swept), "jobs": jobs, "workers": max(1, min(slots, batch, jobs))}
+
+
+def _claim(folder: Path, config: DictConfig, command: str) -> dict[str, Any]:
+    earlier = read_json(folder / SWEEP_FILE) if (folder / SWEEP_FILE).exists() else {}
+    if earlier.get("command") != command and holds_results(folder):
+        raise ValueError(f"{folder} holds the files of something else; use a new hydra.sweep.dir")
+    has_results = any(holds_results(file.parent) for file in folder.rglob(RUN_FILE))
+    if has_results and config.resume is not True:
+        raise ValueError(
+            f"{folder} already holds results; add resume=true to continue them, or use a new hydra.sweep.dir"
+        )
+    plan = _plan(config.hydra)
+    if has_results:
+        plan["keys"] = list(dict.fromkeys(earlier.get("keys", []) + plan["keys"]))
+    for stale in folder.rglob(ERROR_FILE) if earlier else ():
+        stale.unlink()
+    write_json(folder / SWEEP_FILE, {"command": command, "overrides": list(config.hydra.overrides.task)} | plan)
+    return plan
+
+
+def record_failure(run: Run, error: Exception) -> None:
+    """Leave the cause in the job's folder, where the sweep's summary finds it."""
+    cause = one_line(error) or f"{type(error).__name__}: {' '.join(str(error).split())}"
+    headline = f"({' '.join(run.overrides)}) failed: {cause}"
+    run.folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(run.folder / ERROR_FILE, f"{headline}\n\n{''.join(traceback.format_exception(error))}")
+
+
+def _failures(folder: Path, jobs: int) -> list[str]:
+    """Return a line for each job that failed, died or never started."""
+    states: dict[Path, str | None] = {}
+    for file in folder.rglob(RUN_FILE):
+        account = read_json(file)
+        states[file.parent] = None if account["finished"] else f"({' '.join(account['overrides'])}) did not finish"
+    states |= {file.parent: file.read_text(encoding="utf-8").splitlines()[0] for file in folder.rglob(ERROR_FILE)}
+    lines = [f"job {job} {state}" for job, state in sorted(states.items()) if state]
+    return lines + [f"{jobs - len(states)} of {jobs} jobs did not start"] * (len(states) < jobs)
+
+
+@contextmanager
+def watched(command: str, summarise: Summarise | None) -> Iterator[None]:
+    """If Hydra starts a sweep within this block, claim its folder, and at the end sum it up and name the failures."""
+    sweeps: list[tuple[Path, dict[str, Any]]] = []
+    failures: list[str] = []
+    with ExitStack() as stack:
+
+        def start(config: DictConfig) -> None:
+            folder = Path(config.hydra.sweep.dir)
+            stack.enter_context(locked(folder))
+            sweeps.append((folder, _claim(folder, config, command)))
+
+        stack.callback(_on_start.reset, _on_start.set(start))
+        try:
+            yield
+        except Exception:
+            # A dead worker ends the sweep with the launcher's own error, and the list of jobs says more.
+            if not any(any(folder.rglob(RUN_FILE)) for folder, _ in sweeps):
+                sweeps.clear()
+                raise
+            print(f"error: the sweep stopped early: {traceback.format_exc(0).splitlines()[-1]}", file=sys.stderr)
+            failures.append("")
+        finally:
+            for folder, plan in sweeps:
+                if summarise:
+                    summarise(folder, plan["keys"])
+                failures += _failures(folder, plan["jobs"])
+            for line in filter(None, failures):
+                print(f"error: {line}", file=sys.stderr)
+    if failures:
+        raise SystemExit(1)
