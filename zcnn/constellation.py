@@ -11,7 +11,9 @@ from zcnn._checks import check_bool, check_complex_dtype, check_finite, check_in
 from zcnn._limits import MAX_BITS_PER_SYMBOL
 from zcnn._settings import Configured
 from zcnn._tables import Table, unit_root
+from zcnn.kernels.jit import needs_gradient
 from zcnn.kernels.lookup import lookup_bits
+from zcnn.kernels.qam import qam_llr, qam_moments
 
 __all__ = ["Constellation"]
 
@@ -159,6 +161,8 @@ class Constellation(Configured, nn.Module):
         if self._is_antipodal:
             likelihood = self._antipodal_llr(estimate, variance)
             return likelihood if prior is None else likelihood + prior
+        if (arguments := self._kernel_arguments(estimate, variance, prior)) and not needs_gradient(*arguments):
+            return qam_llr(*arguments, prior)
         logits = self._logits(estimate, variance, prior)
         halves = logits[self._by_bit.like(logits)].unflatten(0, (-1, 2, len(logits) // 2)).logsumexp(2)
         return (halves[:, 1] - halves[:, 0]).movedim(0, -2).flatten(-2)
@@ -167,6 +171,8 @@ class Constellation(Configured, nn.Module):
         """Return the posterior mean and variance of x, each ``[..., N]``. Arguments are those of `llr`."""
         if self._is_antipodal:
             return self.moments(self.llr(estimate, variance, prior))
+        if arguments := self._kernel_arguments(estimate, variance, prior):
+            return qam_moments(*arguments, prior)
         return self._moments(self._logits(estimate, variance, prior))
 
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,6 +199,17 @@ class Constellation(Configured, nn.Module):
         if self.pairs is None and self._source is None:
             return self._table.like(like)
         return self.points.to(device=like.device, dtype=like.dtype.to_complex())
+
+    def _kernel_arguments(
+        self, estimate: Tensor, variance: Tensor | float, prior: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Return the levels, estimate and variance for the compiled demapper, where it applies."""
+        if not (self.is_qam and estimate.dtype == torch.complex64 and estimate.device.type == "cpu"):
+            return None
+        if prior is not None and (needs_gradient(prior) or prior.dtype != torch.float32):
+            return None
+        assert self._levels is not None
+        return self._levels.like(estimate), estimate, torch.as_tensor(variance, dtype=torch.float32)
 
     def _antipodal_llr(self, estimate: Tensor, variance: Tensor | float) -> Tensor:
         assert self._levels is not None

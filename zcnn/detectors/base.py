@@ -65,6 +65,10 @@ class Detector(Configured, nn.Module):
         """
         raise NotImplementedError
 
+    def training_llrs(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> list[Tensor]:
+        """Return the outputs that the training loss averages over. An iterative model may add its earlier ones."""
+        return [self(y, paths, noise_var, prior)]
+
     def check_channel(self, channel: ChannelModel) -> None:
         """Raise ValueError if some draw of ``channel`` is beyond this detector. Runs call it before they start."""
 
@@ -89,13 +93,19 @@ class Detector(Configured, nn.Module):
         return dict(list(self.settings().items())[1:])
 
     def _detect_data(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        y, prior = self._without_pilots(y, paths, prior)
+        return self._data_llr(self.detect(y, paths, noise_var, prior))
+
+    def _without_pilots(self, y: Tensor, paths: Paths, prior: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """Return ``y`` and ``prior`` as `detect` takes them."""
         link = self.link
         if prior is not None:
             prior = prior.unflatten(1, (link.data_symbols, -1))
         if link.pilots is None:
-            return self.detect(y, paths, noise_var, prior).flatten(1)
-        index = link.data_index.to(y.device)
-        y = y - BandedChannel(link, paths).apply(link._pilot_symbols.like(y).expand_as(y))
+            return y, prior
         if prior is not None:
-            prior = prior.new_zeros(len(y), link.n, prior.shape[2]).index_copy(1, index, prior)
-        return self.detect(y, paths, noise_var, prior)[:, index].flatten(1)
+            prior = prior.new_zeros(len(y), link.n, prior.shape[2]).index_copy(1, link.data_index.to(y.device), prior)
+        return y - BandedChannel(link, paths).apply(link._pilot_symbols.like(y).expand_as(y)), prior
+
+    def _data_llr(self, llr: Tensor) -> Tensor:
+        return (llr if self.link.pilots is None else llr[:, self.link.data_index.to(llr.device)]).flatten(1)

@@ -1,0 +1,61 @@
+"""exp and log on real lanes. Single precision uses polynomials good to 2e-7; double precision calls libm."""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from zcnn.kernels.lanes import LANES, Parts, unary
+
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+
+
+def _constant(kind: Any, value: float) -> Any:
+    return ir.Constant(kind, [value] * LANES)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _constant(x.type, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        product = builder.fmul(total, x, flags=("contract",))
+        total = builder.fadd(product, _constant(x.type, coefficient), flags=("contract",))
+    return total
+
+
+def _libm(builder: Any, name: str, x: Any) -> Parts:
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(x.type, [x.type]), f"llvm.{name}.v{LANES}f64"
+    )
+    return builder.call(function, [x]), None
+
+
+def _exp(builder: Any, parts: Parts) -> Parts:
+    x = parts[0]
+    if isinstance(x.type.element, ir.DoubleType):
+        return _libm(builder, "exp", x)
+    # exp(x) = 2ⁿ·2ʳ with |r| ≤ 1/2. Adding 1.5·2²³ rounds to n, and leaves it in the low bits.
+    power, magic = builder.fmul(x, _constant(x.type, 1 / math.log(2))), _constant(x.type, 1.5 * 2**23)
+    rounded = builder.fadd(power, magic)
+    rest = builder.fsub(power, builder.fsub(rounded, magic))
+    mantissa = _polynomial(builder, rest, [math.log(2) ** k / math.factorial(k) for k in range(7)])
+    exponent = builder.shl(builder.bitcast(rounded, _INTEGERS), _constant(_INTEGERS, 23))
+    return builder.bitcast(builder.add(builder.bitcast(mantissa, _INTEGERS), exponent), x.type), None
+
+
+def _log(builder: Any, parts: Parts) -> Parts:
+    x = parts[0]
+    if isinstance(x.type.element, ir.DoubleType):
+        return _libm(builder, "log", x)
+    # x = 2ⁿ·m with m within √2 of 1, and ln m = 2·atanh((m − 1)/(m + 1)).
+    bits, shift, one = builder.bitcast(x, _INTEGERS), _constant(_INTEGERS, 23), _constant(x.type, 1.0)
+    exponent = builder.ashr(builder.sub(bits, _constant(_INTEGERS, 0x3F3504F3)), shift)
+    mantissa = builder.bitcast(builder.sub(bits, builder.shl(exponent, shift)), x.type)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / k for k in (1, 3, 5, 7)])
+    whole = builder.fmul(builder.sitofp(exponent, x.type), _constant(x.type, math.log(2)))
+    return builder.fadd(whole, builder.fmul(ratio, series)), None
+
+
+exp = unary(_exp)  # for arguments from −87 to 88: clamp first
+log = unary(_log)  # for positive, normal numbers
