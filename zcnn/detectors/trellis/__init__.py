@@ -1,1 +1,7 @@
-__all__: list[str] = []
+"""Detectors that search over symbol sequences."""
+
+from zcnn.detectors.trellis.bcjr import BCJR
+from zcnn.detectors.trellis.exhaustive import Exhaustive
+from zcnn.detectors.trellis.viterbi import SOVA, Viterbi
+
+__all__ = ["BCJR", "SOVA", "Exhaustive", "Viterbi"]

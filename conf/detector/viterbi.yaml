@@ -1,0 +1,7 @@
+# The likeliest frame on the trellis, as hard decisions.
+viterbi:
+  _target_: zcnn.Viterbi
+  depth: null  # of the traceback, in symbols; null waits until the survivors have merged
+  tail_biting: wrap  # or exact, which costs the square of the states
+  spread: null  # k_v: bins kept on each side of a fractional Doppler
+  leakage: null  # or the share of a path's power that may be left out

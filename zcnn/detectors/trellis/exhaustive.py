@@ -1,0 +1,105 @@
+"""Exhaustive search over every frame that could have been sent."""
+
+import torch
+from torch import Tensor
+
+from zcnn._checks import check_bool
+from zcnn.channel import Paths
+from zcnn.constellation import Constellation
+from zcnn.detectors.base import Detector
+from zcnn.detectors.trellis.taps import noise_scale, symbol_logits
+from zcnn.kernels.trellis_search import marginals
+from zcnn.kernels.trellis_torch import bit_llrs
+from zcnn.link import Transceiver
+from zcnn.link.effective import channel_matrix
+
+MAX_SEARCH_BITS = 24
+_CACHED_VALUES = 2**20  # frames go through the search in pieces that the processor's cache holds
+
+
+def _check_size(bits: int) -> None:
+    if bits > MAX_SEARCH_BITS:
+        raise ValueError(
+            f"exhaustive search over {bits} bits visits 2^{bits} states, past the limit of 2^{MAX_SEARCH_BITS}; "
+            "use a shorter frame, or BCJR, ReducedBCJR or VAMP"
+        )
+
+
+def _sequences(symbols: int, order: int, device: torch.device) -> Tensor:
+    """Return every sequence of point indices, ``[order**symbols, symbols]``, in the order of their bits."""
+    place = order ** torch.arange(symbols - 1, -1, -1, device=device)
+    return torch.arange(order**symbols, device=device)[:, None] // place % order
+
+
+def _own_weight(x: Tensor, matched: Tensor, gram: Tensor) -> Tensor:
+    """Return 2·xᵀz − xᵀGx, ``[B, I]``, for real candidates ``[I, D]``."""
+    terms = torch.cat([2 * x, -(x[:, :, None] * x[:, None]).flatten(1)], 1)
+    return torch.cat([matched, gram.flatten(1)], 1) @ terms.T
+
+
+def exhaustive_llr(
+    y: Tensor,
+    matrix: Tensor,
+    noise_var: Tensor,
+    constellation: Constellation,
+    prior: Tensor | None = None,
+    max_log: bool = False,
+) -> Tensor:
+    """Return posterior LLRs ``[B, symbols, bits_per_symbol]`` of x in y = matrix·x + CN(0, noise_var).
+
+    ``y`` is ``[B, rows]``, ``matrix`` is ``[B, rows, symbols]``, ``noise_var`` is ``[B]``, and ``prior`` is None or
+    shaped like the result. With ``max_log``, the signs spell the likeliest frame.
+    """
+    symbols, order = matrix.shape[2], constellation.order
+    _check_size(symbols * constellation.bits_per_symbol)
+    axes, half = 1 if constellation.is_real else 2, symbols // 2
+    points = torch.view_as_real(constellation._points_like(y))[:, :axes]
+    first, second = _sequences(half, order, y.device), _sequences(symbols - half, order, y.device)
+    head, tail, cut = points[first].flatten(1), points[second].flatten(1), half * axes
+    fast = (half + 1) // 2  # symbols at the end of the first half, which change from one row to the next
+    is_fast = torch.arange(cut, device=y.device) >= cut - fast * axes
+    outer, inner = head[:: order**fast] * ~is_fast, head[: order**fast] * is_fast
+    logits = symbol_logits(constellation, prior, y)
+
+    pieces, step = [], max(1, _CACHED_VALUES // (len(tail) * (cut + 1)))
+    for part in (slice(start, start + step) for start in range(0, len(y), step)):
+        # The model in real numbers, with y as a last column, so that one product gives G and z.
+        columns = matrix[part] if axes == 1 else torch.stack([matrix[part], 1j * matrix[part]], 3).flatten(2)
+        columns = torch.cat([columns, y[part, :, None]], 2) * noise_scale(noise_var[part])[:, None, None]
+        columns = torch.cat([columns.real, columns.imag], 1)
+        products = columns.mT @ columns
+        gram, matched = products[:, :-1, :-1], products[:, :-1, -1]
+        row = _own_weight(head, matched[:, :cut], gram[:, :cut, :cut])
+        column = _own_weight(tail, matched[:, cut:], gram[:, cut:, cut:])
+        if prior is not None:
+            row = row + logits[part, :half].gather(2, first.T.expand(len(row), -1, -1)).sum(1)
+            column = column + logits[part, half:].gather(2, second.T.expand(len(row), -1, -1)).sum(1)
+        halves = marginals(row, column, outer, inner, -2 * gram[:, :cut, cut:] @ tail.T, max_log)
+        pieces.append(torch.cat([bit_llrs(weights, max_log) for weights in halves], 1))
+    return torch.cat(pieces).unflatten(1, (symbols, -1))
+
+
+class Exhaustive(Detector):
+    """The exact posterior, by summing exp(−‖y − Hx‖²/N0)·P(x) over every frame x. It serves any waveform.
+
+    Args:
+        link: with at most 24 bits in a frame.
+        max_log: take the largest term of each sum. The signs are then the maximum-likelihood frame.
+    """
+
+    def __init__(self, link: Transceiver, max_log: bool = False) -> None:
+        super().__init__(link)
+        self.max_log = check_bool("max_log", max_log)
+        _check_size(link.bits_per_frame)
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        link, matrix = self.link, channel_matrix(self.link, paths)
+        if link.pilots is None:
+            return exhaustive_llr(y, matrix, noise_var, link.constellation, prior, self.max_log)
+        index = link.data_index.to(y.device)
+        prior = None if prior is None else prior[:, index]
+        llr = exhaustive_llr(y, matrix[:, :, index], noise_var, link.constellation, prior, self.max_log)
+        return llr.new_zeros(len(y), link.n, llr.shape[2]).index_copy(1, index, llr)
+
+    def bytes_per_frame(self, paths: Paths) -> int:
+        return super().bytes_per_frame(paths) + 16 * self.link.n**2 * paths.gain.element_size()

@@ -1,0 +1,93 @@
+"""From paths to what a trellis runs on: taps on whole Doppler bins, priors and a noise level."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from zcnn.channel import Paths
+from zcnn.constellation import Constellation
+from zcnn.detectors.trellis.layout import Layout, frame_layouts
+from zcnn.kernels.trellis_problem import Signal
+from zcnn.link import Transceiver
+from zcnn.link.effective import channel_taps, integer_doppler_paths
+
+# Larger metrics would come close to the stand-in for an impossible path.
+_LARGEST_METRIC = 1e26
+
+
+def noise_scale(noise_var: Tensor) -> Tensor:
+    return noise_var.clamp(min=1 / _LARGEST_METRIC).rsqrt()
+
+
+def symbol_logits(constellation: Constellation, prior: Tensor | None, y: Tensor) -> Tensor:
+    """Return the log prior of each point ``[B, N, M]``, or ``[B, N, 0]`` if there is no prior."""
+    if prior is None:
+        return y.real.new_empty(*y.shape, 0)
+    # Only the bits that go against their prior pay, so a huge LLR does not swamp the other bits.
+    ones = constellation.labels.to(prior).T
+    return prior.clamp(-_LARGEST_METRIC, 0) @ ones - prior.clamp(0, _LARGEST_METRIC) @ (1 - ones)
+
+
+def left_out(miss: Tensor, n: int, spread: int) -> Tensor:
+    """Return ``[..., spread + 1]``: the share of a path's power beyond 0, 1, … bins from the nearest bin."""
+    bins = torch.arange(spread + 1, device=miss.device)
+    above, below = ((torch.sinc(gap) / torch.sinc(gap / n)).square() for gap in (miss - bins, miss + bins))
+    return (1 - (above + below * (bins > 0)).cumsum(-1)).clamp(min=0)
+
+
+class GridPaths(NamedTuple):
+    """Paths on whole Doppler bins, with the shortest trellis of each frame.
+
+    Attributes:
+        paths: ``[B, L]``. Those of gain 0 share the cell of another, so that they take no states.
+        leakage: ``[B]``, the power of the true channel that they leave out.
+        layouts, kind: frame b has ``layouts[kind[b]]``.
+    """
+
+    paths: Paths
+    leakage: Tensor
+    layouts: list[Layout]
+    kind: np.ndarray
+
+    @property
+    def memory(self) -> np.ndarray:
+        return np.array([layout.memory for layout in self.layouts])[self.kind]
+
+
+def grid_paths(link: Transceiver, paths: Paths, spread: int = 0, threshold: float = 0.0) -> GridPaths:
+    """Keep bins up to ``spread`` from each path's nearest, until at most ``threshold`` of its power is left out."""
+    leakage = paths.doppler.new_zeros(len(paths))
+    if paths.fractional or paths.doppler.requires_grad:
+        miss = (paths.doppler - paths.doppler.round()).detach().double()[..., None]
+        paths, leakage = integer_doppler_paths(paths, link.n, spread)
+        width = paths.gain.shape[1] // miss.shape[1]
+        distance = (torch.arange(width, device=miss.device) - width // 2).abs()
+        needed = (left_out(miss, link.n, width // 2) > threshold).sum(-1, keepdim=True)
+        dropped = (distance > needed).flatten(1)
+        leakage = leakage + (torch.view_as_real(paths.gain).square().sum(-1) * dropped).sum(1)
+        paths = Paths._unchecked(paths.gain * ~dropped, paths.delay, paths.doppler)
+    present = paths.gain != 0
+    if not present.all():
+        other = present.byte().argmax(1, keepdim=True)
+        cells = (torch.where(present, values, values.gather(1, other)) for values in (paths.delay, paths.doppler))
+        paths = Paths._unchecked(paths.gain, *cells)
+    offsets = link.waveform.tap_offset(paths.delay, paths.doppler.long())
+    return GridPaths(paths, leakage, *frame_layouts(link.n, offsets.cpu().numpy()))
+
+
+def trellis_signal(link: Transceiver, grid: GridPaths, y: Tensor, noise_var: Tensor, prior: Tensor | None) -> Signal:
+    """Return the branch metrics of y = Hx + w, with the leakage counted as noise."""
+    paths, n, delays = grid.paths, link.n, link.prefix + 1
+    # A batch holds few distinct delay-Doppler cells, and a tap is its gain times its cell's row of phases.
+    keys = paths.doppler.long() % n * delays + paths.delay
+    cells, cell = (torch.from_numpy(values).to(y.device) for values in np.unique(keys.cpu().numpy(), False, True))
+    unit = Paths._unchecked(y.new_ones(1, len(cells)), cells[None] % delays, (cells[None] // delays).to(noise_var))
+    taps = channel_taps(link, unit)
+    table = taps.value[0]
+    if link.pilots is not None:
+        table = table * link.keep_data(noise_var.new_ones(n))[taps.column[0]]
+    position = torch.from_numpy(np.array([layout.positions for layout in grid.layouts])[grid.kind]).to(y.device)
+    points, logits = link.constellation._points_like(y), symbol_logits(link.constellation, prior, y)
+    return Signal(y, noise_scale(noise_var + grid.leakage), paths.gain, cell, position, table, points, logits)

@@ -1,0 +1,64 @@
+"""Sequence detection on the trellis, with hard or soft output."""
+
+from torch import Tensor
+
+from zcnn._checks import check_int
+from zcnn.channel import Paths
+from zcnn.detectors.trellis.base import TrellisDetector, largest_memory
+from zcnn.kernels.trellis import survivors
+from zcnn.kernels.trellis_problem import EXACT, WRAP
+from zcnn.link import Transceiver
+
+HARD_LLR = 10.0
+_MAX_SURVIVORS = 2**23  # states times the steps that a traceback spans
+
+
+class Viterbi(TrellisDetector):
+    """The likeliest frame on the trellis of `BCJR`, as LLRs of ±10.
+
+    Args:
+        link: the transceiver.
+        tail_biting, spread, leakage: as for `BCJR`.
+        depth: the traceback depth. Each symbol is decided from the best survivor that many steps after it enters
+            the trellis. None waits until the survivors have merged, and under ``"exact"`` for the whole frame.
+    """
+
+    soft_output = False
+
+    def __init__(
+        self,
+        link: Transceiver,
+        tail_biting: str = "wrap",
+        *,
+        depth: int | None = None,
+        spread: int | None = None,
+        leakage: float | None = None,
+    ) -> None:
+        super().__init__(link, tail_biting, spread, leakage)
+        self.depth = None if depth is None else check_int("depth", depth, 0, _MAX_SURVIVORS)
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        return survivors(*self._trellis(y, paths, noise_var, prior), self.depth, soft=False).mul_(HARD_LLR)
+
+    def _largest_memory(self) -> int:
+        whole = self.link.n if self.tail_biting == "exact" else 1
+        steps = whole if self.depth is None else min(self.depth + 1, self.link.n)
+        return min(super()._largest_memory(), largest_memory(self.link, (_MAX_SURVIVORS // steps).bit_length() - 1))
+
+
+class SOVA(Viterbi):
+    """The soft-output Viterbi algorithm, with the arguments and the decisions of `Viterbi`.
+
+    A bit's |LLR| is the smallest lead of the survivor over a rival that merges into it within ``depth`` steps and
+    differs in that bit. ``depth`` is raised to the trellis's memory, since no rival merges sooner.
+    """
+
+    soft_output = True
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        signal, groups = self._trellis(y, paths, noise_var, prior)
+        # Within one start state, the symbols of that state have no rivals. So reliabilities always come by wrapping.
+        llr = survivors(signal, [chains._replace(boundary=WRAP) for chains in groups], self.depth, soft=True)
+        if all(chains.boundary != EXACT for chains in groups):
+            return llr
+        return llr.abs() * survivors(signal, groups, self.depth, soft=True).sign()

@@ -1,0 +1,97 @@
+"""Recursions on a shift-register trellis. `zcnn.kernels.trellis_problem` describes their input."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from zcnn._limits import WORKSPACE_BYTES
+from zcnn.kernels.jit import runs_compiled
+from zcnn.kernels.trellis_bcjr import posteriors_compiled
+from zcnn.kernels.trellis_math import LOG, MAX_LOG
+from zcnn.kernels.trellis_problem import BOUNDARIES, EXACT, Chains, Signal, settling_steps
+from zcnn.kernels.trellis_torch import posteriors_torch, survivors_torch
+from zcnn.kernels.trellis_viterbi import survivors_compiled
+
+
+def forward_backward(
+    metrics: Tensor, labels: Tensor, order: int = 2, boundary: str = "terminated", max_log: bool = False
+) -> Tensor:
+    """Return posterior LLRs ``[B, T, log2 K]`` of the bits of each step's label, differentiably.
+
+    Args:
+        metrics: ``[B, T, K]``, the log weight of each label at each step. K is a power of two.
+        labels: ``[states·order]``, of branch state·order + input, which leads to that number modulo states.
+        order: values that an input can take, a power of two.
+        boundary: ``"terminated"`` in state 0 at both ends, or tail-biting by ``"wrap"`` or ``"exact"``.
+        max_log: take the best path in place of the sum over paths.
+    """
+    (frames, length, count), bits = metrics.shape, order.bit_length() - 1
+    memory = (len(labels).bit_length() - 1) // bits - 1
+    if len(labels) != order ** (memory + 1) or count & (count - 1) or labels.min() < 0 or labels.max() >= count:
+        raise ValueError(
+            f"{len(labels)} labels for {count} metrics do not fit; give a power of order={order} labels, "
+            "each an index into a power of two of metrics"
+        )
+    none = metrics.new_empty(0, 0, dtype=metrics.dtype.to_complex())
+    no_index, zero = torch.empty(0, 0, dtype=torch.long), torch.zeros(frames, dtype=torch.long)
+    signal = Signal(none, metrics.new_empty(0), none, no_index, no_index, none, none.flatten(), metrics)
+    runs = torch.arange(frames), zero, zero + 1 % max(length, 1), zero, zero[:0], labels.cpu().int()
+    chains = Chains(*runs, 0, length, bits, memory, BOUNDARIES[boundary], settling_steps(memory))
+    return posteriors(signal, [chains] if metrics.numel() else [], MAX_LOG if max_log else LOG, by_label=True)
+
+
+def posteriors(
+    signal: Signal, groups: Iterable[Chains], mode: int, by_label: bool = False, per_bit: bool = True
+) -> Tensor:
+    """Run BCJR on chains that together cover every symbol.
+
+    Returns ``[B, N, bits]`` LLRs of the symbols, or of the labels if ``by_label``. Without ``per_bit``, returns
+    the log posterior of each of their values instead, relative to the likeliest.
+    """
+    count = signal.logits.shape[2] if by_label else len(signal.points)
+    out = signal.logits.new_empty(*signal.logits.shape[:2], count.bit_length() - 1 if per_bit else count)
+    for chains in groups:
+        if runs_compiled(*signal):
+            posteriors_compiled(signal, chains, mode, by_label, per_bit, out)
+        else:
+            _in_parts(out, chains, 8, lambda part: posteriors_torch(signal, part, mode == MAX_LOG, by_label, per_bit))
+    return out
+
+
+def survivors(signal: Signal, groups: Iterable[Chains], depth: int | None, soft: bool) -> Tensor:
+    """Run Viterbi, and return ``[B, N, bits]``: ±1 for each bit, times its reliability if ``soft``.
+
+    A symbol is decided ``depth`` steps after it enters the trellis, or late enough not to matter if that is None.
+    """
+    out = signal.logits.new_empty(*signal.logits.shape[:2], len(signal.points).bit_length() - 1)
+    for chains in groups:
+        # A symbol meets its first rival only when it leaves the state.
+        release = release_steps(chains, max(depth, chains.memory) if soft and depth is not None else depth)
+        if runs_compiled(*signal):
+            survivors_compiled(signal, chains, release, soft, out)
+        else:
+            copies = 8 + soft * 8 * int(release[0] + 1) // chains.states
+            _in_parts(out, chains, copies, lambda part: survivors_torch(signal, part, release, soft))  # noqa: B023
+    return out
+
+
+def release_steps(chains: Chains, depth: int | None) -> Tensor:
+    """Return the step after which each symbol of a chain is decided, ``[length]``."""
+    symbol, last = torch.arange(chains.length), chains.length - 1
+    if chains.boundary == EXACT:
+        return (symbol + (last if depth is None else depth)).clamp(max=last)
+    if depth is not None:
+        return symbol + min(depth, chains.length + chains.overlap)
+    # One traceback serves many symbols, but each of them makes the ring of survivors longer.
+    shared = 64 if chains.states <= 2**12 else 4
+    return (symbol // shared * shared + shared - 1).clamp(max=last) + chains.overlap
+
+
+def _in_parts(out: Tensor, chains: Chains, copies: int, twin: Callable[[Chains], Tensor]) -> None:
+    """Fill ``out`` from a twin that holds about ``copies`` values for each branch and step."""
+    size = copies * len(chains.labels) * (chains.length + chains.overlap) * out.element_size()
+    step = max(1, WORKSPACE_BYTES // size)
+    for start in range(0, len(chains.frame), step):
+        part = chains.part(slice(start, start + step))
+        out[part.frame[:, None], part.symbols(out.shape[1])] = twin(part)
