@@ -2,8 +2,9 @@
 
 from zcnn.channel.impairments import Impairments
 from zcnn.estimation.csi import NoisyCSI, PerfectCSI, PilotCSI
-from zcnn.estimation.estimator import ChannelEstimate, PathEstimator
+from zcnn.estimation.estimator import PathEstimator
 from zcnn.estimation.pilots import EmbeddedPilots
+from zcnn.estimation.refinement import ChannelEstimate, refine_paths
 
 __all__ = [
     "ChannelEstimate",
@@ -13,4 +14,5 @@ __all__ = [
     "PathEstimator",
     "PerfectCSI",
     "PilotCSI",
+    "refine_paths",
 ]

@@ -11,8 +11,9 @@ from zcnn._limits import MAX_N, MAX_PATHS, MAX_SNR_DB
 from zcnn._settings import Configured
 from zcnn.channel import ChannelModel, Paths
 from zcnn.channel.impairments import ChannelBounds
-from zcnn.estimation.estimator import MAX_REFINEMENTS, PathEstimator, embedded_pilots
-from zcnn.estimation.pilots import EmbeddedPilots
+from zcnn.estimation.estimator import MAX_REFINEMENTS, PathEstimator
+from zcnn.estimation.observations import Support
+from zcnn.estimation.pilots import EmbeddedPilots, embedded_pilots
 from zcnn.link import Transceiver
 from zcnn.link.frames import Acquire
 from zcnn.waveforms import Waveform
@@ -110,10 +111,8 @@ class PilotCSI(PerfectCSI):
         return noise_var.detach().sqrt() * math.sqrt(10 ** (self.pilot_snr_db / 10) / embedded_pilots(link).energy)
 
     def known_channel(self, link: Transceiver, disclosed: ChannelModel) -> ChannelModel:
-        pilots = embedded_pilots(link)
-        delays = tuple(range(min(pilots.max_delay, link.prefix) + 1))
-        doppler = pilots.max_doppler if pilots.fractional else math.floor(pilots.max_doppler)
-        return ChannelBounds(delays, doppler, pilots.fractional)
+        support = Support(link)
+        return ChannelBounds(tuple(range(support.delays)), support.max_doppler, support.fractional)
 
     def acquirer(self, link: Transceiver) -> Acquire:
         return partial(self._estimate, PathEstimator(link, self.refinements, self.max_paths))

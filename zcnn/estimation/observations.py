@@ -7,20 +7,37 @@ from torch import Tensor
 
 from zcnn._tables import Table
 from zcnn.channel import Paths
-from zcnn.estimation.pilots import EmbeddedPilots
+from zcnn.estimation.pilots import embedded_pilots
 from zcnn.estimation.pursuit import Fit, squared
 from zcnn.link import Transceiver
 from zcnn.link.banded import BandedChannel
 
 _GRID_STEP = 0.25  # bins: a path between two points loses 5% of its energy, which the search can afford
 _LEAKAGE_DRAWS = 64
+_FALSE_ALARM = 0.005  # roughly the share of frames in which noise passes for a path
 
 
-def doppler_grid(max_doppler: float, fractional: bool) -> Tensor:
-    """Return the Dopplers to search, in float64."""
-    if not fractional:
-        return torch.arange(-math.floor(max_doppler), math.floor(max_doppler) + 1, dtype=torch.float64)
-    return torch.linspace(-max_doppler, max_doppler, 2 * math.ceil(max_doppler / _GRID_STEP) + 1, dtype=torch.float64)
+class Support:
+    """Where a link's estimator looks for paths.
+
+    Attributes:
+        delays: how many whole delays, from 0. None lies beyond the prefix.
+        dopplers: the grid to search, in float64. Paths may leave it if ``fractional``.
+        threshold: the energy over N0 with which a path must arrive to be believed.
+    """
+
+    def __init__(self, link: Transceiver) -> None:
+        pilots = embedded_pilots(link)
+        self.delays, self.fractional = min(pilots.max_delay, link.prefix) + 1, pilots.fractional
+        self.max_doppler = limit = pilots.max_doppler if self.fractional else math.floor(pilots.max_doppler)
+        points = 2 * math.ceil(limit / (_GRID_STEP if self.fractional else 1)) + 1
+        self.dopplers = torch.linspace(-limit, limit, points, dtype=torch.float64)
+        if not self.fractional:
+            self.dopplers = self.dopplers.round()
+        self.grid = Table(torch.cartesian_prod(torch.arange(self.delays, dtype=torch.float64), self.dopplers))
+        self.free = [1] if self.fractional else []
+        self.threshold = math.log(self.delays * (2 * limit + 1) * (1 + len(self.free)) / _FALSE_ALARM)
+        self.max_paths = max(8, 2 * self.delays)
 
 
 def centred_phase(n: int, like: Tensor) -> Tensor:
@@ -41,8 +58,20 @@ def centre_turn(delay: Tensor, doppler: Tensor, n: int) -> Tensor:
 
 def to_paths(fit: Fit, n: int) -> Paths:
     """Return whole delays as `Paths`. Unused ones share the first path's cell, so that they widen no trellis."""
+    fit = fit.take(torch.arange(len(fit.gain), device=fit.gain.device))
     delay, doppler = torch.where(fit.used[..., None], fit.position, fit.position[:, :1]).unbind(2)
     return Paths._unchecked(fit.gain / centre_turn(delay, doppler, n), delay.long(), doppler.contiguous())
+
+
+def from_paths(paths: Paths, n: int, width: int) -> Fit:
+    """Return the inverse of `to_paths`, with room for at least ``width`` paths."""
+    order = (paths.gain == 0).byte().argsort(dim=1, stable=True)
+    gain, delay, doppler = (values.gather(1, order) for values in (paths.gain, paths.delay, paths.doppler))
+    fit = Fit.empty(gain, max(width, gain.shape[1]))
+    fit.gain[:, : gain.shape[1]] = gain * centre_turn(delay.to(doppler), doppler, n)
+    fit.position[:, : gain.shape[1]] = torch.stack([delay.to(doppler), doppler], 2)
+    fit.count[:] = (gain != 0).sum(1)
+    return fit
 
 
 def delayed_copies(signal: Tensor, n: int, delays: int) -> Tensor:
@@ -50,7 +79,8 @@ def delayed_copies(signal: Tensor, n: int, delays: int) -> Tensor:
     return signal[..., signal.shape[-1] - n - delays + 1 :].unfold(-1, n, 1).flip(-2)
 
 
-def _with_slope(atoms: Tensor, slopes: bool) -> Tensor:
+def with_slope(atoms: Tensor, slopes: bool) -> Tensor:
+    """Return ``[B, L, N]`` samples of paths as ``[B, 1, L, N]``, or with their derivative by Doppler as well."""
     if not slopes:
         return atoms[:, None]
     return torch.stack([atoms, atoms * (1j * centred_phase(atoms.shape[2], atoms))], 1)
@@ -62,24 +92,20 @@ class FrameObservation:
     Args:
         received: without the prefix.
         copies: ``[B, D, N]``, the sent samples at each whole delay.
-        dopplers: the grid; ``fractional`` lets paths leave it.
+        support: where paths may lie.
         noise_var, power: ``[B]``, of a sample and of a gain.
     """
 
-    def __init__(
-        self, received: Tensor, copies: Tensor, dopplers: Tensor, fractional: bool, noise_var: Tensor, power: Tensor
-    ) -> None:
+    def __init__(self, received: Tensor, copies: Tensor, support: Support, noise_var: Tensor, power: Tensor) -> None:
         scale = noise_var.rsqrt()[:, None]
         self.z, self.copies, self.power = received * scale, copies * scale[..., None], power
-        dopplers = dopplers.to(noise_var)
-        self.grid = torch.cartesian_prod(torch.arange(copies.shape[1]).to(dopplers), dopplers)
-        self.free = [1] if fractional else []
-        self._tones = tones(-dopplers, received.shape[1]).T
-        self._energy = torch.view_as_real(self.copies).square().sum((2, 3)).repeat_interleave(len(dopplers), 1)
+        self.grid, self.free = support.grid.like(received), support.free
+        self._tones = tones(-support.dopplers.to(noise_var), received.shape[1]).T
+        self._energy = torch.view_as_real(self.copies).square().sum((2, 3)).repeat_interleave(self._tones.shape[1], 1)
 
     def columns(self, rows: Tensor, position: Tensor, slopes: bool) -> Tensor:
         atoms = tones(position[..., 1], self.z.shape[1]).mul_(self.copies[rows[:, None], position[..., 0].long()])
-        return _with_slope(atoms, slopes and bool(self.free))
+        return with_slope(atoms, slopes and bool(self.free))
 
     def correlate(self, rows: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         products = vectors[:, :, None] * self.copies[rows, None].conj().resolve_conj()
@@ -96,18 +122,17 @@ class PilotWindow:
         projection: ``[N, M]``, from received samples to that basis.
         leakage: ``[M]``, the data's mean power in each direction, for a channel of power 1.
         copies: ``[D, N]``, the pilots' samples at each delay.
-        dictionary: ``[M, C]``, the conjugate response to each point of ``grid``.
+        dictionary: ``[M, C]``, the conjugate response to each point of the support's grid.
     """
 
-    def __init__(self, link: Transceiver, pilots: EmbeddedPilots) -> None:
-        n, plan = link.n, pilots.plan(link.waveform)
-        delays = min(pilots.max_delay, link.prefix) + 1
+    def __init__(self, link: Transceiver, support: Support) -> None:
+        n, plan, delays = link.n, embedded_pilots(link).plan(link.waveform), support.delays
         index = plan.window.nonzero()
         units = torch.zeros(len(index), n, dtype=torch.complex128).scatter_(1, index, 1)
         leaked = units.new_zeros(len(index), len(index))
-        if pilots.fractional:
+        if support.fractional:
             draw = torch.arange(_LEAKAGE_DRAWS, dtype=torch.float64)[:, None]
-            jakes = pilots.max_doppler * torch.cos(math.pi * (draw + 0.5) / _LEAKAGE_DRAWS)
+            jakes = support.max_doppler * torch.cos(math.pi * (draw + 0.5) / _LEAKAGE_DRAWS)
             golden = (draw * (math.sqrt(5) - 1) / 2 % 1 * delays).long()
             paths = Paths(torch.ones_like(jakes), golden, jakes)
             for path in range(_LEAKAGE_DRAWS):
@@ -116,13 +141,11 @@ class PilotWindow:
         leakage, directions = torch.linalg.eigh(leaked)
         projection = link.modulate(directions.T @ units).T.conj().resolve_conj()
         copies = delayed_copies(link.add_prefix(link.modulate(plan.symbols)), n, delays)
-        self.dopplers = doppler_grid(pilots.max_doppler, pilots.fractional)
-        grid_tones = tones(self.dopplers, n)
+        grid_tones = tones(support.dopplers, n)
         responses = torch.cat([(copy * grid_tones) @ projection for copy in copies])
-        self.delays, self.fractional = delays, pilots.fractional
+        self.support = support
         self.projection, self.leakage = Table(projection.contiguous()), Table(leakage.clamp(min=0))
         self.copies, self.dictionary = Table(copies), Table(responses.mH.resolve_conj().contiguous())
-        self.grid = Table(torch.cartesian_prod(torch.arange(delays, dtype=torch.float64), self.dopplers))
 
 
 class PilotObservation:
@@ -138,13 +161,13 @@ class PilotObservation:
         self._dictionary = window.dictionary.like(received)
         weight = (noise_var[:, None] + power[:, None] * window.leakage.like(received)).rsqrt()
         self.z, self.power = received @ self._projection * weight, power
-        self.grid, self.free = window.grid.like(received), [1] if window.fractional else []
+        self.grid, self.free = window.support.grid.like(received), window.support.free
         self._scale = weight * pilot_gain[:, None]
         self._energy = self._scale.square() @ squared(self._dictionary)
 
     def columns(self, rows: Tensor, position: Tensor, slopes: bool) -> Tensor:
         atoms = tones(position[..., 1], len(self._projection)).mul_(self._copies[position[..., 0].long()])
-        return _with_slope(atoms, slopes and bool(self.free)) @ self._projection * self._scale[rows, None, None]
+        return with_slope(atoms, slopes and bool(self.free)) @ self._projection * self._scale[rows, None, None]
 
     def correlate(self, rows: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return (vectors * self._scale[rows, None]) @ self._dictionary, self._energy[rows]

@@ -10,6 +10,7 @@ from zcnn._checks import check_bool, check_int, check_positive, check_real
 from zcnn._limits import MAX_DELAY, MAX_N
 from zcnn._settings import Configured
 from zcnn._tables import unit_root
+from zcnn.link import Transceiver
 from zcnn.waveforms import Waveform
 
 MAX_TABLE_ENTRIES = 2**24  # delay-Doppler cells times N
@@ -131,3 +132,14 @@ class EmbeddedPilots(Configured):
             f"pilots for max_delay={self.max_delay} and max_doppler={self.max_doppler:g} with guard={self.guard} "
             f"leave no room for data in {waveform}; use a larger n, or a smaller guard or support"
         )
+
+
+def embedded_pilots(link: Transceiver) -> EmbeddedPilots:
+    """Return the link's pilots, if an estimator can work from them."""
+    pilots = getattr(link, "pilots", None)
+    if not isinstance(pilots, EmbeddedPilots):
+        raise ValueError(
+            f"the link has pilots={pilots!r}, and estimation needs embedded ones; "
+            "build it as Transceiver(..., pilots=EmbeddedPilots(max_delay, max_doppler))"
+        )
+    return pilots

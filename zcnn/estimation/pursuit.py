@@ -12,6 +12,7 @@ from torch import Tensor
 _MAX_STEPS = 12
 _MAX_MOVE = 0.3  # samples or bins in one step: about as far as the linearisation holds
 _SETTLED = 0.02  # a step that takes less than this share off the misfit is the last
+_KEEP = 0.75  # of the threshold: a path that has only just passed it is not dropped at once
 _MIN_NOVELTY = 1e-3  # the share of a new path's energy that the others must leave unexplained
 
 
@@ -38,7 +39,7 @@ class Fit(NamedTuple):
     def take(self, rows: Tensor) -> "Fit":
         """Return a copy of these frames, no wider than they need."""
         count = self.count[rows]
-        width = max(int(count.max()), 1)
+        width = max(int(count.max()), 1) if len(count) else 1
         return Fit(self.gain[rows, :width], self.position[rows, :width], count)
 
 
@@ -68,9 +69,9 @@ def squared(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square()
 
 
-def detection_threshold(cells: float, false_alarm: float) -> float:
-    """Return the energy, in noise units, that noise alone passes in one of ``cells`` with about that chance."""
-    return math.log(cells / false_alarm)
+def resolvable_noise(noise_var: Tensor, received: Tensor) -> Tensor:
+    """Return ``noise_var`` plus the rounding of ``received`` ``[B, N]``, which must not pass for paths."""
+    return noise_var + (16 * torch.finfo(received.dtype).eps) ** 2 * squared(received).mean(1)
 
 
 def information(gram: Tensor, gain: Tensor) -> Tensor:
@@ -79,16 +80,25 @@ def information(gram: Tensor, gain: Tensor) -> Tensor:
     return (scale.conj()[:, :, None] * gram[:, index][:, :, index] * scale[:, None]).real
 
 
-def covariance(seen: Observation, rows: Tensor, fit: Fit) -> Tensor:
-    """Return the posterior covariance of (Re gain, Im gain, free coordinates) of ``fit``, the frames ``rows``."""
-    columns = _used_columns(seen, rows, fit, True)
-    matrix = information(columns.conj() @ columns.mT, fit.gain)
-    return torch.linalg.inv_ex(_damped(matrix, _prior(seen, rows, fit)))[0] / 2
+def covariance(seen: Observation, fit: Fit, rows: Tensor) -> Tensor:
+    """Return the posterior covariance of (Re gain, Im gain, free coordinates) in the frames ``rows``."""
+    part = fit.take(rows)
+    columns = _used_columns(seen, rows, part, True)
+    matrix = information(columns.conj() @ columns.mT, part.gain)
+    return torch.linalg.inv_ex(_damped(matrix, _prior(seen, rows, part)))[0] / 2
 
 
-def residual(seen: Observation, rows: Tensor, fit: Fit) -> Tensor:
+def search(seen: Observation, fit: Fit, threshold: Tensor) -> None:
+    """Give each frame the paths that are worth ``threshold`` ``[B]``, in place: first add, then drop."""
+    rows = torch.arange(len(threshold), device=threshold.device)
+    _grow(seen, fit, rows, threshold)
+    _prune(seen, fit, rows, _KEEP * threshold)
+
+
+def residual(seen: Observation, fit: Fit, rows: Tensor) -> Tensor:
     """Return what ``fit`` leaves of the frames ``rows``, ``[b, M]``."""
-    return seen.z[rows] - (fit.gain[:, None] @ seen.columns(rows, fit.position, False)[:, 0])[:, 0]
+    part = fit.take(rows)
+    return seen.z[rows] - (part.gain[:, None] @ seen.columns(rows, part.position, False)[:, 0])[:, 0]
 
 
 def polish(seen: Observation, fit: Fit, rows: Tensor) -> None:
@@ -112,13 +122,13 @@ def polish(seen: Observation, fit: Fit, rows: Tensor) -> None:
         outward = slope[:, 2 * width :].view_as(place)
         pinned = ((place <= low[:, None]) & (outward < 0)) | ((place >= high[:, None]) & (outward > 0))
         movable = torch.cat([torch.ones_like(slope[:, : 2 * width]), ~pinned.flatten(1)], 1)
-        matrix = information(products[..., :-1], part.gain) * (movable[:, None] * movable[..., None])
-        step = torch.linalg.solve_ex(_damped(matrix, prior), slope * movable)[0].nan_to_num(0, 0, 0)
+        matrix = _damped(information(products[..., :-1], part.gain) * (movable[:, None] * movable[..., None]), prior)
+        step = torch.linalg.solve_ex(matrix, slope * movable)[0].nan_to_num(0, 0, 0)
         gained = (step * slope).sum(1)
         if seen.free:
             move = step[:, 2 * width :].view_as(place)
             room = torch.where(move > 0, high[:, None] - place, place - low[:, None]).clamp(max=_MAX_MOVE)
-            step = _shortened(step, move.abs().flatten(1), room.flatten(1), _damped(matrix, prior), slope)
+            step = _shortened(step, move.abs().flatten(1), room.flatten(1), matrix, slope)
             moved = place + step[:, 2 * width :].view_as(place)
             part.position[..., seen.free] = moved.mT.clamp(low, high)
             fit.position[rows, :width] = part.position
@@ -126,7 +136,7 @@ def polish(seen: Observation, fit: Fit, rows: Tensor) -> None:
         rows = rows[gained > _SETTLED * misfit + _rounding(seen.z[rows])]
 
 
-def grow(seen: Observation, fit: Fit, rows: Tensor, threshold: Tensor) -> None:
+def _grow(seen: Observation, fit: Fit, rows: Tensor, threshold: Tensor) -> None:
     """Add paths to the frames ``rows``, in place, while one takes more than ``threshold`` ``[B]`` off the misfit."""
     while len(rows := rows[fit.count[rows] < fit.gain.shape[1]]):
         part = fit.take(rows)
@@ -148,7 +158,7 @@ def grow(seen: Observation, fit: Fit, rows: Tensor, threshold: Tensor) -> None:
         polish(seen, fit, rows)
 
 
-def prune(seen: Observation, fit: Fit, rows: Tensor, threshold: Tensor) -> None:
+def _prune(seen: Observation, fit: Fit, rows: Tensor, threshold: Tensor) -> None:
     """Drop paths from the frames ``rows``, in place, while one is worth less than ``threshold`` ``[B]``."""
     while len(rows := rows[fit.count[rows] > 0]):
         part = fit.take(rows)
