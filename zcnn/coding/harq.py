@@ -1,6 +1,5 @@
 """Retransmission: which root each attempt uses, and which attempts can be merged before detection."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 
@@ -63,15 +62,14 @@ class Harq(Configured):
         roots = [root, *(self.roots or ())]
         while len(roots) < self.transmissions:
             roots.append(next_root(link.n, roots, first.channel))
-        by_root = {root: first}
-        for other in set(roots) - {root}:
-            hopped = link.with_waveform(ZC(link.n, other))
-            if hopped.bits_per_frame != link.bits_per_frame:
-                raise ValueError(
-                    f"the pilots leave {hopped.bits_per_frame} bits a frame under root {other}, and "
-                    f"{link.bits_per_frame} under root {root}; set harq.roots to roots with guards of the same size"
-                )
-            by_root[other] = first.with_link(hopped)
+        links = {value: link if value == root else link.with_waveform(ZC(link.n, value)) for value in roots}
+        if len({other.data_symbols for other in links.values()}) > 1:
+            guards = [link.n - other.data_symbols for other in links.values()]
+            raise ValueError(
+                f"pilots and guards take {guards} symbols under the roots {list(links)}, and every transmission "
+                f"must hold the same bits; set csi.reserved={max(guards)}"
+            )
+        by_root = {value: first if value == root else first.with_link(other) for value, other in links.items()}
         return tuple(by_root[value] for value in roots)
 
 
@@ -110,6 +108,8 @@ def average(attempts: Sequence[Frames]) -> Frames:
             torch.cat([getattr(frames.paths, name) for frames in attempts], 1) for name in ("gain", "delay", "doppler")
         )
         paths = Paths(gain / count, delay, doppler)
-    y = torch.stack([frames.y for frames in attempts]).mean(0)
-    noise_var = torch.stack([frames.noise_var for frames in attempts]).mean(0) / count
-    return dataclasses.replace(first, y=y, paths=paths, noise_var=noise_var)
+    y, true_y, noise_var, true_noise_var = (
+        torch.stack([getattr(frames, name) for frames in attempts]).mean(0)
+        for name in ("y", "true_y", "noise_var", "true_noise_var")
+    )
+    return Frames(first.bits, y, paths, noise_var / count, first.true_paths, true_y, true_noise_var / count)

@@ -45,6 +45,7 @@ class Scheme(Configured):
         bits_per_block: information bits.
         rate: information bits for each bit of a frame's data symbols. Tail bits and filler count against it.
         sources: the source of each transmission.
+        framing: with a code, its sizes and its interleaver.
 
     >>> import zcnn
     >>> link = zcnn.Transceiver(zcnn.ZC(64, 43), zcnn.Constellation.qam(4), prefix=2)
@@ -72,9 +73,9 @@ class Scheme(Configured):
             )
         self.sources = self.harq.sources(source)
         bits_per_frame = source.link.bits_per_frame
-        self._framing = None if code is None else Framing(code, bits_per_frame)
-        self.frames_per_block = self._framing.frames if self._framing else 1
-        self.bits_per_block = self._framing.info_bits if self._framing else bits_per_frame
+        self.framing = None if code is None else Framing(code, bits_per_frame)
+        self.frames_per_block = self.framing.frames if self.framing else 1
+        self.bits_per_block = self.framing.info_bits if self.framing else bits_per_frame
         self.rate = self.bits_per_block / (self.frames_per_block * bits_per_frame)
 
     def draw(
@@ -91,8 +92,8 @@ class Scheme(Configured):
         link = self.source.link
         blocks = check_batch(blocks, link.n * self.frames_per_block * len(self.sources))
         sent = bits = random_bits(blocks, self.bits_per_block, generator).to(link.device)
-        if self.code and self._framing:
-            sent = self._framing.interleave(self.code.encode(bits), generator)
+        if self.code and self.framing:
+            sent = self.framing.interleave(self.code.encode(bits), generator)
         if isinstance(noise_var, Tensor) and self.frames_per_block > 1:
             like = torch.empty(0, dtype=link.dtype, device=link.device)
             noise_var = noise_per_frame(noise_var, blocks, like).repeat_interleave(self.frames_per_block)
@@ -184,10 +185,10 @@ class Scheme(Configured):
                     heard[branch] = call(detector, frames, prior) - prior
             detected = all_but("decoder")
             assert detected is not None
-            if self.code is None or self._framing is None:
+            if self.code is None or self.framing is None:
                 return detected
-            codeword = self._framing.deinterleave(detected)
+            codeword = self.framing.deinterleave(detected)
             if remaining:
-                heard["decoder"] = self._framing.interleave(self.code.extrinsic(codeword))
+                heard["decoder"] = self.framing.interleave(self.code.extrinsic(codeword))
         assert self.code is not None
         return self.code.decode(codeword)

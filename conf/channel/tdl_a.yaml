@@ -1,0 +1,9 @@
+_target_: zcnn.TDLChannel
+model: A
+n: ${n}
+delay_spread_ns: 100.0
+speed_kmh: 500.0
+carrier_hz: 4.0e+9
+spacing_hz: 15.0e+3 # of the subcarriers
+rolloff: null # of a raised-cosine pulse; null rounds delays to whole samples
+pulse_span: 4

@@ -1,0 +1,5 @@
+defaults:
+  - tdl_a
+  - _self_
+
+model: B
