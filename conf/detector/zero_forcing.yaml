@@ -1,0 +1,3 @@
+# Inverts the channel.
+zero_forcing:
+  _target_: zcnn.ZeroForcing

@@ -1,0 +1,36 @@
+# What `zcnn tune NAME` tries, and where. A point is EXPERIMENT:SNR_DB:FRAMES.
+# The defaults in conf/detector/ are what these plans choose with seed 0.
+default:
+  points: ["trellis:10:4000", "qpsk:14:4000", "qam16:22:2000", "qam16_short:22:4000", "qam16_short:30:16000"]
+
+vamp:
+  grid:
+    iterations: [10]
+    damping: [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]
+
+vamp_long:
+  grid:
+    iterations: [20, 40]
+    damping: [0.2, 0.4, 0.6, 0.75]
+  hard_only: true
+
+ep:
+  grid:
+    iterations: [5, 10, 20]
+    damping: [0.8, 0.9, 0.95, 0.98]
+  points: ["trellis:10:1000", "qpsk:14:1000", "qam16:22:300", "qam16_short:22:2000", "qam16_short:30:40000"]
+  hard_only: true
+
+message_passing:
+  grid:
+    iterations: [20, 50, 100]
+    damping: [0.1, 0.3, 0.5]
+  points: ["trellis:10:1000", "qpsk:14:600", "qam16:22:100", "qam16_short:22:400", "qam16_short:30:1000"]
+
+mrc:
+  grid:
+    iterations: [5, 10, 20]
+    damping: [0.0, 0.3]
+    noise_scale: [2.0, 3.0, 4.0]
+  points: ["trellis:10:1000", "qpsk:14:1000", "qam16:22:500", "qam16_short:22:2000", "qam16_short:30:4000"]
+  hard_only: true

@@ -1,0 +1,58 @@
+import pytest
+import yaml
+
+import zcnn
+from zcnn.cli import CONF_DIR, tune
+from zcnn.cli.build import build_scheme, compose_config
+
+POINT = ["--at", "qam16_short:18:300"]
+
+
+def table(capsys, *argv):
+    tune.main(list(argv))
+    _, _, *rows, chosen = capsys.readouterr().out.splitlines()
+    return [row.split() for row in rows], chosen
+
+
+def test_it_counts_on_the_tuning_stream_and_chooses_the_best(capsys):
+    rows, chosen = table(capsys, "vamp", "--grid", "iterations=1,6", *POINT, "seed=3")
+    assert chosen == "chosen: detector.vamp.iterations=6"
+    source = build_scheme(compose_config("eval", ["experiment=qam16_short"])).source
+    detectors = {"vamp": zcnn.VAMP(source.link, iterations=6)}
+    for stream in ("tuning", "evaluation"):
+        options = {"frame_errors": None, "max_frames": 300, "seed": 3, "stream": stream, "progress": False}
+        (row,) = zcnn.evaluate(source.link, source.channel, detectors, 18, **options)
+        assert (rows[1][1:3] == [f"{row['ber']:.2e}", f"({row['frame_errors']})"]) == (stream == "tuning")
+
+
+def test_slack_buys_fewer_iterations_and_hard_only_keeps_every_error_of_the_lmmse(capsys):
+    argv = ["vamp", "--grid", "iterations=1,6", *POINT, "--slack", "100"]
+    (every, chosen), (hard, _) = table(capsys, *argv), table(capsys, *argv, "--hard-only")
+    assert chosen.endswith("iterations=1")
+    assert hard[0][:3] == every[0][:3]  # one iteration is the LMMSE
+
+
+@pytest.mark.parametrize(
+    ("argv", "message"),
+    [
+        (["vamp", "--grid", "damping"], "SETTING=A,B"),
+        (["vamp", "--grid", "dampin=0.1"], "did you mean damping"),
+        (["vamp", "--grid", "damping=0.1,2"], "damping=2"),
+        (["vamp", "--at", "qpsk:14"], "EXPERIMENT:SNR_DB:FRAMES"),
+        (["vamp", "--at", "qpsk:14:0"], "frames=0"),
+        (["vamp", "--at", "qpsk:nan:10"], "snr_db=nan"),
+        (["vamp", "--at", "trellis:60:2"], "no setting made an error"),
+        (["lmmse", *POINT], "no grid for lmmse"),
+        (["vamp", *["--grid=damping=" + ",".join("0" * 40), "--grid=iterations=" + ",".join("1" * 40)]], "1600"),
+    ],
+)
+def test_bad_input_is_refused(argv, message):
+    with pytest.raises(ValueError, match=message):
+        tune.main(argv)
+
+
+def test_each_default_lies_on_the_grid_of_its_plan():
+    plans = yaml.safe_load((CONF_DIR / "tune.yaml").read_text("utf-8"))
+    for name in plans.keys() - {"default"}:
+        node = yaml.safe_load((CONF_DIR / f"detector/{name}.yaml").read_text("utf-8"))[name]
+        assert all(node[key] in values for key, values in plans[name]["grid"].items()), name

@@ -1,0 +1,158 @@
+"""zcnn tune: a grid search over a detector's settings, on frames that evaluation never draws."""
+
+import argparse
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import yaml
+from tqdm import tqdm
+
+from zcnn._checks import check_int, check_real
+from zcnn._limits import MAX_SNR_DB
+from zcnn.cli import CONF_DIR
+from zcnn.cli.build import build_scheme, compose_config
+from zcnn.cli.configs import instantiate, plain
+from zcnn.detectors import LMMSE
+from zcnn.evaluation.counting import count_errors
+from zcnn.evaluation.monte_carlo import evaluating
+from zcnn.evaluation.sampler import Sampler
+from zcnn.evaluation.table import align
+from zcnn.evaluation.tally import Tally
+
+STREAM = "tuning"
+MAX_SETTINGS = 1000
+
+Settings = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Point:
+    """One scenario at one SNR, with a detector for each candidate."""
+
+    label: str
+    snr_db: float
+    blocks: int
+    sampler: Sampler
+    detectors: list[Any]
+
+    @property
+    def bits(self) -> int:
+        return self.blocks * self.sampler.scheme.bits_per_block
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "zcnn tune",
+        description="Try every combination of settings on the same frames. Defaults come from conf/tune.yaml.",
+    )
+    parser.add_argument("detector", help="a config in conf/detector/, such as ep")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for zcnn-eval, such as waveform=otfs")
+    parser.add_argument("--grid", action="append", metavar="SETTING=A,B", help="values to try; repeat it for others")
+    parser.add_argument("--at", action="append", metavar="EXPERIMENT:SNR_DB:FRAMES", help="a point; may be repeated")
+    parser.add_argument(
+        "--hard-only",
+        action=argparse.BooleanOptionalAction,
+        help="skip the frames that LMMSE gets right, which is far faster at high SNR",
+    )
+    parser.add_argument(
+        "--slack", type=float, default=0.05, help="the share of BER to give up for fewer iterations (default: 0.05)"
+    )
+    return parser
+
+
+def _parse_grid(texts: Sequence[str]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for text in texts:
+        key, _, values = text.partition("=")
+        if not key or not all(values.split(",")):
+            raise ValueError(f"--grid {text} is not understood; write SETTING=A,B, such as damping=0.3,0.5")
+        grid.setdefault(key, []).extend(map(_parse_value, values.split(",")))
+    return grid
+
+
+def _parse_value(text: str) -> Any:
+    for kind in (int, float):  # YAML would take 1e-3 for text
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return yaml.safe_load(text)
+
+
+def _candidates(grid: Mapping[str, Sequence[Any]]) -> list[Settings]:
+    if (count := math.prod(map(len, grid.values()))) > MAX_SETTINGS:
+        raise ValueError(f"the grid has {count} combinations, past the limit of {MAX_SETTINGS}; try fewer values")
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def _point(text: str, name: str, candidates: Sequence[Settings], overrides: Sequence[str]) -> _Point:
+    try:
+        experiment, snr_text, frames_text = text.split(":")
+        snr_db, frames = float(snr_text), float(frames_text)
+    except ValueError:
+        raise ValueError(
+            f"--at {text} is not understood; write EXPERIMENT:SNR_DB:FRAMES, such as qpsk:14:2000"
+        ) from None
+    cfg = compose_config("eval", [f"experiment={experiment}", f"detector=[{name}]", *overrides])
+    scheme, nodes = build_scheme(cfg), plain(cfg.detector)
+    if name not in nodes:
+        raise ValueError(f"detector={name} holds {', '.join(nodes)}; its file must nest the settings under {name}:")
+    detectors = [instantiate(nodes[name] | settings, scheme.source.link) for settings in candidates]
+    for detector in detectors:
+        scheme.check(detector)
+    blocks = max(1, check_int("frames", frames, 1) // scheme.frames_per_block)
+    snr_db = check_real("snr_db", snr_db, -MAX_SNR_DB, MAX_SNR_DB)
+    return _Point(f"{experiment}:{snr_db:g}", snr_db, blocks, Sampler(scheme, cfg.seed, STREAM), detectors)
+
+
+def _count(point: _Point, hard_only: bool) -> list[Tally]:
+    scheme, chunk = point.sampler.scheme, point.sampler.chunk
+    tallies = [Tally()] * len(point.detectors)
+    with evaluating({str(index): detector for index, detector in enumerate(point.detectors)}):
+        for first in tqdm(range(0, point.blocks, chunk), point.label, leave=False, disable=None):
+            blocks, weight = (x[: point.blocks - first] for x in point.sampler.draw(point.snr_db, first // chunk))
+            if hard_only:
+                llr = scheme.receive(LMMSE(scheme.source.link, variance="mean"), blocks).llr
+                blocks = blocks[((llr > 0) != blocks.bits).any(1).nonzero()[:, 0]]
+            for index, detector in enumerate(point.detectors if len(blocks) else ()):
+                tallies[index] += count_errors(scheme, detector, blocks, weight[: len(blocks)], first, chunk, False)
+    return tallies
+
+
+def choose(candidates: Sequence[Settings], scores: Sequence[float], slack: float) -> int:
+    """Return the index of the best candidate among those with the fewest iterations that come close enough.
+
+    >>> choose([{"iterations": 5}, {"iterations": 10}, {"iterations": 20}], [2.0, 1.03, 1.0], slack=0.05)
+    1
+    """
+    close = [index for index, score in enumerate(scores) if score <= (1 + slack) * min(scores)]
+    return min(close, key=lambda index: (candidates[index].get("iterations", 0), scores[index]))
+
+
+def main(argv: list[str]) -> None:
+    args = _parser().parse_intermixed_args(argv)
+    plans, slack = yaml.safe_load((CONF_DIR / "tune.yaml").read_text("utf-8")), check_real("--slack", args.slack, 0)
+    plan = plans["default"] | plans.get(args.detector, {})
+    candidates = _candidates(_parse_grid(args.grid) if args.grid else plan.get("grid", {}))
+    points = [_point(text, args.detector, candidates, args.overrides) for text in args.at or plan["points"]]
+    if not candidates[0]:
+        raise ValueError(f"conf/tune.yaml has no grid for {args.detector}; give one with --grid SETTING=A,B")
+    hard_only = plan.get("hard_only", False) if args.hard_only is None else args.hard_only
+
+    counts = list(zip(*(_count(point, hard_only) for point in points), strict=True))
+    if not any(tally.bit_errors for row in counts for tally in row):
+        raise ValueError("no setting made an error, so none is better; lower the SNR or add frames with --at")
+    # One more error keeps a clean point from deciding the geometric mean alone.
+    scores = [math.exp(sum(math.log(tally.bit_errors + 1) for tally in row) / len(row)) for row in counts]
+    lines: list[list[Any]] = [[*candidates[0], *(point.label for point in points), "score", "seconds"]]
+    for settings, row, score in zip(candidates, counts, scores, strict=True):
+        cells = [f"{t.bit_errors / p.bits:.2e} ({t.block_errors})" for t, p in zip(row, points, strict=True)]
+        lines.append([*settings.values(), *cells, f"{score / min(scores):.3f}", f"{sum(t.seconds for t in row):.1f}"])
+    skipped = "; frames that LMMSE gets right were skipped" if hard_only else ""
+    print(f"BER (failed blocks) on the {STREAM} stream{skipped}. The score is the geometric mean, over the best.")
+    print(align(lines))
+    chosen = candidates[choose(candidates, scores, slack)]
+    print("chosen:", *(f"detector.{args.detector}.{key}={value}" for key, value in chosen.items()))

@@ -1,0 +1,43 @@
+"""The one-tap equalizer."""
+
+import torch
+from torch import Tensor
+
+from zcnn.channel import Paths
+from zcnn.detectors.base import Detector
+from zcnn.link.banded import BandedChannel
+
+
+class OneTap(Detector):
+    """One MMSE weight for each subcarrier, conj(Hₘ)/(|Hₘ|² + N0 + I), in O(N log N).
+
+    Hₘ is the response of the channel averaged over the frame, and I the power of what Doppler moves between
+    subcarriers, which counts as noise. On OFDM this is the usual x̂ₘ = yₘ/Hₘ. Other waveforms are equalized
+    in frequency and transformed back. Priors act on the demapper only.
+    """
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        link, rows = self.link, BandedChannel(self.link, paths).rows
+        static = rows.mean(2)
+        noise = (
+            noise_var[:, None] + torch.view_as_real(rows - static[..., None]).square().sum((1, 2, 3))[:, None] / link.n
+        )
+        delays = torch.arange(rows.shape[1], device=y.device) % link.n
+        response = torch.fft.fft(torch.zeros_like(y).index_add(1, delays, static))
+        power = response.real.square() + response.imag.square()
+        inverse = 1 / (power + noise)
+        estimate = link.demodulate(torch.fft.ifft(torch.fft.fft(link.modulate(y)) * response.conj() * inverse))
+        # The gain and its shortfall from 1 are found apart, so that neither is lost to rounding.
+        gain, shortfall = self._per_symbol(power * inverse), self._per_symbol(noise * inverse)
+        return link.constellation.llr(estimate / gain, shortfall / gain, prior)
+
+    def _per_symbol(self, per_subcarrier: Tensor) -> Tensor:
+        """Return diag(U·Fᴴ·diag(``per_subcarrier``)·F·Uᴴ): each symbol's average over its own spectrum."""
+        form, n = self.link.waveform.dft_form(), self.link.n
+        if form is None:
+            return per_subcarrier.mean(1, keepdim=True).clamp(min=1e-15)
+        weight = form.weight.to(per_subcarrier.device).view(-1, form.stride)
+        overlap = torch.fft.ifft(torch.fft.fft(weight, dim=0).abs().square(), dim=0)
+        lags = torch.fft.ifft(per_subcarrier.double())[:, :: form.stride, None]
+        diagonal = torch.fft.fft(lags * overlap, dim=1).real.flatten(1)[:, form.order] * (form.stride / n)
+        return diagonal.clamp(min=1e-15).to(per_subcarrier.dtype)

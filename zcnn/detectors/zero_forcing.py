@@ -1,0 +1,25 @@
+"""Zero forcing."""
+
+import torch
+from torch import Tensor
+
+from zcnn.channel import Paths
+from zcnn.detectors.time_domain import BandedDetector
+
+_RIDGE = 1e-10  # of the mean energy of a symbol
+
+
+class ZeroForcing(BandedDetector):
+    """Inverts the channel: x̂ = H⁻¹y, with noise N0·diag (HᴴH)⁻¹ on each symbol.
+
+    A time-varying channel is often singular to rounding, so the solve runs in double precision, with a
+    ridge 100 dB below the channel's power. Priors act on the demapper only.
+    """
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        step = self.linear_step(y.to(torch.complex128), paths.to(torch.complex128), noise_var.double())
+        estimate = step.extrinsic(None, step.noise_var / (_RIDGE * step.power), exact=True)
+        return self.link.constellation.llr(*estimate, None if prior is None else prior.double()).to(noise_var.dtype)
+
+    def bytes_per_frame(self, paths: Paths) -> int:
+        return super().bytes_per_frame(paths) * 16 // paths.gain.element_size()
