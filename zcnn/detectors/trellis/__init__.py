@@ -2,6 +2,7 @@
 
 from zcnn.detectors.trellis.bcjr import BCJR
 from zcnn.detectors.trellis.exhaustive import Exhaustive
+from zcnn.detectors.trellis.reduced import ReducedBCJR
 from zcnn.detectors.trellis.viterbi import SOVA, Viterbi
 
-__all__ = ["BCJR", "SOVA", "Exhaustive", "Viterbi"]
+__all__ = ["BCJR", "SOVA", "Exhaustive", "ReducedBCJR", "Viterbi"]

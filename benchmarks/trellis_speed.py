@@ -1,0 +1,93 @@
+"""Time per trellis branch of BCJR and Viterbi, beside Sionna; growth with N; and memory at the largest trellis.
+
+Run it on an idle machine: ``python -m benchmarks.trellis_speed``.
+"""
+
+import argparse
+import functools
+import importlib.util
+import resource
+
+import torch
+
+import zcnn
+from benchmarks.speed import microseconds
+
+INTEGER_DOPPLER = zcnn.RayleighChannel([0, 1, 2], max_doppler=1.0, fractional=False)
+
+
+def draw(n: int, order: int, channel: zcnn.ChannelModel, count: int, snr_db: float) -> tuple[zcnn.Transceiver, tuple]:
+    """Return a ZC link with P = 3, and the arguments of a detector."""
+    link = zcnn.Transceiver(zcnn.ZC(n, pow(3, -1, n)), zcnn.Constellation.psk(order), prefix=channel.max_delay)
+    frames = zcnn.FrameSource(link, channel).draw(count, 10 ** (-snr_db / 10), torch.Generator().manual_seed(0))
+    return link, (frames.y, frames.paths, frames.noise_var)
+
+
+def sionna_nanoseconds(seconds: float) -> float:
+    """Return Sionna's time per branch, at the best of its algorithms and of three trellis sizes."""
+    from sionna.phy.fec.conv import BCJRDecoder
+
+    times = []
+    for algorithm, length, frames in (("map", 3, 4096), ("map", 6, 1024), ("map", 8, 256), ("log", 6, 1024)):
+        decoder = BCJRDecoder(rate=1 / 2, constraint_length=length, hard_out=False, algorithm=algorithm)
+        call = functools.partial(decoder, torch.randn(frames, 2 * 256))
+        times.append(1e3 * microseconds(call, frames, seconds) / (256 * 2**length))
+    return min(times)
+
+
+def per_branch(frames: int, seconds: float, peer: float | None) -> None:
+    link, inputs = draw(256, 2, INTEGER_DOPPLER, frames, 10)
+    branches = link.n * 2 * sum(zcnn.BCJR(link).states(inputs[1])) / frames
+    print(f"Scenario `trellis`, {frames} frames a call, {branches:.0f} branches a frame (N × states × M)")
+    detectors = {
+        "BCJR": zcnn.BCJR(link),
+        "log-MAP": zcnn.BCJR(link, log_domain=True),
+        "max-log-MAP": zcnn.BCJR(link, max_log=True),
+        "Viterbi": zcnn.Viterbi(link),
+        "Viterbi, depth 24": zcnn.Viterbi(link, depth=24),
+        "SOVA": zcnn.SOVA(link),
+    }
+    for name, detector in detectors.items():
+        time = microseconds(functools.partial(detector, *inputs), frames, seconds)
+        beside = f"  {peer * branches / time / 1e3:5.1f}× Sionna's {peer:.1f} ns" if peer else ""
+        print(f"{name:20}{time:8.2f} µs a frame  {1e3 * time / branches:6.3f} ns a branch{beside}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a smoke run, too short to quote")
+    quick = parser.parse_args().quick
+    seconds, frames = (0.0, 64) if quick else (0.3, 4096)
+    torch.set_grad_enabled(False)
+    print(f"{torch.get_num_threads()} threads")
+
+    # Before Sionna is loaded, so that the peak is the trellis's own.
+    memory = 8 if quick else 16
+    link, inputs = draw(256, 2, zcnn.RayleighChannel([0, 1, memory]), 32, 10)
+    for detector in (zcnn.BCJR(link), zcnn.Viterbi(link), zcnn.SOVA(link)):
+        detector(*inputs)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(f"Peak memory of the process after {type(detector).__name__} on 2^{memory} states: {peak:.0f} MB")
+
+    has_sionna = importlib.util.find_spec("sionna") is not None and not quick
+    per_branch(frames, seconds, sionna_nanoseconds(seconds) if has_sionna else None)
+    if not has_sionna:
+        print('Sionna was not timed. It needs a full run, and `pip install ".[sionna]"`.')
+
+    for n in (256, 1024, 4096):
+        link, inputs = draw(n, 2, INTEGER_DOPPLER, frames // 4, 10)
+        time = microseconds(functools.partial(zcnn.BCJR(link), *inputs), frames // 4, seconds)
+        print(f"BCJR at N={n}: {time:.1f} µs a frame, {1e3 * time / n:.1f} ns a symbol")
+
+    link, inputs = draw(256, 4, zcnn.RayleighChannel([0, 1, 2], max_doppler=2.0), frames // 32, 14)
+    for states in (4, 256):
+        time = microseconds(functools.partial(zcnn.ReducedBCJR(link, states), *inputs), frames // 32, seconds)
+        print(f"ReducedBCJR with {states} states on `qpsk` at 14 dB: {time / 1e3:.2f} ms a frame")
+
+    link, inputs = draw(16, 2, INTEGER_DOPPLER, frames, 10)
+    time = microseconds(functools.partial(zcnn.Exhaustive(link, max_log=True), *inputs), frames, seconds)
+    print(f"Exhaustive, max-log, N=16 BPSK: {time:.1f} µs a frame")
+
+
+if __name__ == "__main__":
+    main()
