@@ -111,8 +111,8 @@ class PilotCSI(PerfectCSI):
         return noise_var.detach().sqrt() * math.sqrt(10 ** (self.pilot_snr_db / 10) / embedded_pilots(link).energy)
 
     def known_channel(self, link: Transceiver, disclosed: ChannelModel) -> ChannelModel:
-        support = Support(link)
-        return ChannelBounds(tuple(range(support.delays)), support.max_doppler, support.fractional)
+        support = Support.of_pilots(link)
+        return ChannelBounds(tuple(range(support.max_delay + 1)), support.max_doppler, support.fractional)
 
     def acquirer(self, link: Transceiver) -> Acquire:
         return partial(self._estimate, PathEstimator(link, self.refinements, self.max_paths))

@@ -42,7 +42,7 @@ class PathEstimator(Configured):
     """
 
     def __init__(self, link: Transceiver, refinements: int = 3, max_paths: int | None = None) -> None:
-        self._support = support = Support(link)
+        self._support = support = Support.of_pilots(link)
         if any(True for _ in link.waveform.parameters()):
             raise ValueError(f"pilots are laid out for one fixed waveform, and {link.waveform} learns; use csi=noisy")
         self.link, self.refinements = link, check_int("refinements", refinements, 0, MAX_REFINEMENTS)
@@ -69,7 +69,7 @@ class PathEstimator(Configured):
         except ValueError as error:  # the rule is the same, but for the name
             raise ValueError(str(error).replace("noise_var", "pilot_gain")) from None
         fit, error_var = Fit.empty(y, self.max_paths), torch.zeros_like(variance)
-        step = max(1, WORKSPACE_BYTES // ((self.max_paths + 1) * (self._support.delays + 8) * n * y.element_size()))
+        step = max(1, WORKSPACE_BYTES // ((self.max_paths + 1) * (self._support.max_delay + 9) * n * y.element_size()))
         for start in range(0, frames, step):
             i = slice(start, start + step)
             error_var[i] = self._estimate(y[i], variance[i], gain[i], Fit(*(values[i] for values in fit)))

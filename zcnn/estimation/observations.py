@@ -12,32 +12,40 @@ from zcnn.estimation.pursuit import Fit, squared
 from zcnn.link import Transceiver
 from zcnn.link.banded import BandedChannel
 
-_GRID_STEP = 0.25  # bins: a path between two points loses 5% of its energy, which the search can afford
+# A path halfway between two points of the grid loses 19% and 5% of its energy, which the search can afford.
+_DELAY_STEP, _DOPPLER_STEP = 0.5, 0.25
 _LEAKAGE_DRAWS = 64
-_FALSE_ALARM = 0.005  # roughly the share of frames in which noise passes for a path
+_FALSE_ALARM = 0.007  # roughly the share of frames in which noise passes for a path
 
 
 class Support:
-    """Where a link's estimator looks for paths.
+    """Where to look for paths: delays from 0 to ``max_delay``, and Dopplers of either sign.
 
     Attributes:
-        delays: how many whole delays, from 0. None lies beyond the prefix.
-        dopplers: the grid to search, in float64. Paths may leave it if ``fractional``.
+        delays, dopplers: the two axes of ``grid``, in float64.
+        free: the coordinates that may leave the grid: 0 for the delay, and 1 for the Doppler.
         threshold: the energy over N0 with which a path must arrive to be believed.
+        max_paths: the default limit.
     """
 
-    def __init__(self, link: Transceiver) -> None:
+    def __init__(self, max_delay: int, max_doppler: float, fractional: bool, fractional_delay: bool = False) -> None:
+        self.max_delay, self.fractional = max_delay, fractional
+        self.max_doppler = limit = max_doppler if fractional else math.floor(max_doppler)
+        self.free = [axis for axis, free in enumerate((fractional_delay, fractional)) if free]
+        self.delays = torch.arange(0, max_delay + 0.1, _DELAY_STEP if fractional_delay else 1, dtype=torch.float64)
+        self.dopplers = torch.arange(-limit, limit + 0.1, dtype=torch.float64)
+        if fractional:
+            self.dopplers = torch.linspace(-limit, limit, 2 * math.ceil(limit / _DOPPLER_STEP) + 1, dtype=torch.float64)
+        self.grid = Table(torch.cartesian_prod(self.delays, self.dopplers))
+        # Off the grid, noise has about three chances to peak for each one on it.
+        self.threshold = math.log((max_delay + 1) * (2 * limit + 1) * 3 ** len(self.free) / _FALSE_ALARM)
+        self.max_paths = max(8, 2 * (max_delay + 1))
+
+    @classmethod
+    def of_pilots(cls, link: Transceiver) -> "Support":
+        """Return the support that the link's pilots were laid out for, as far as the prefix reaches."""
         pilots = embedded_pilots(link)
-        self.delays, self.fractional = min(pilots.max_delay, link.prefix) + 1, pilots.fractional
-        self.max_doppler = limit = pilots.max_doppler if self.fractional else math.floor(pilots.max_doppler)
-        points = 2 * math.ceil(limit / (_GRID_STEP if self.fractional else 1)) + 1
-        self.dopplers = torch.linspace(-limit, limit, points, dtype=torch.float64)
-        if not self.fractional:
-            self.dopplers = self.dopplers.round()
-        self.grid = Table(torch.cartesian_prod(torch.arange(self.delays, dtype=torch.float64), self.dopplers))
-        self.free = [1] if self.fractional else []
-        self.threshold = math.log(self.delays * (2 * limit + 1) * (1 + len(self.free)) / _FALSE_ALARM)
-        self.max_paths = max(8, 2 * self.delays)
+        return cls(min(pilots.max_delay, link.prefix), pilots.max_doppler, pilots.fractional)
 
 
 def centred_phase(n: int, like: Tensor) -> Tensor:
@@ -91,7 +99,7 @@ class FrameObservation:
 
     Args:
         received: without the prefix.
-        copies: ``[B, D, N]``, the sent samples at each whole delay.
+        copies: ``[B, D, N]``, the sent samples at each delay of the support.
         support: where paths may lie.
         noise_var, power: ``[B]``, of a sample and of a gain.
     """
@@ -126,7 +134,7 @@ class PilotWindow:
     """
 
     def __init__(self, link: Transceiver, support: Support) -> None:
-        n, plan, delays = link.n, embedded_pilots(link).plan(link.waveform), support.delays
+        n, plan, delays = link.n, embedded_pilots(link).plan(link.waveform), len(support.delays)
         index = plan.window.nonzero()
         units = torch.zeros(len(index), n, dtype=torch.complex128).scatter_(1, index, 1)
         leaked = units.new_zeros(len(index), len(index))

@@ -68,7 +68,7 @@ def refit(
     link: Transceiver, support: Support, received: Tensor, data: Decisions, noise_var: Tensor, power: Tensor, fit: Fit
 ) -> Refit:
     """Fit ``received`` samples ``[B, N]`` to detected frames, starting from ``fit`` and in place."""
-    copies = delayed_copies(link.add_prefix(link.modulate(data.symbols)), link.n, support.delays)
+    copies = delayed_copies(link.add_prefix(link.modulate(data.symbols)), link.n, len(support.delays))
     seen = FrameObservation(received, copies, support, noise_var, power)
     rows = torch.arange(len(received), device=received.device)
     before = pursuit.residual(seen, fit, rows)
@@ -94,9 +94,9 @@ def refine_paths(link: Transceiver, y: Tensor, paths: Paths, noise_var: float | 
     ``y``, ``paths`` and ``noise_var`` are what that detector was called with, and ``link`` has `EmbeddedPilots`.
     It helps where the LLRs are better than those that `PathEstimator` worked from. No gradient passes.
     """
-    support = Support(link)
-    frames = check_batch(len(check_shape("y", y, "B", link.n)), link.n * support.delays * support.max_paths)
-    paths = check_paths(paths, frames, support.delays - 1)
+    support = Support.of_pilots(link)
+    frames = check_batch(len(check_shape("y", y, "B", link.n)), link.n * len(support.delays) * support.max_paths)
+    paths = check_paths(paths, frames, support.max_delay)
     y = check_finite("y", y).to(complex_dtype(y, paths.gain, noise_var))
     variance = pursuit.resolvable_noise(noise_per_frame(noise_var, frames, y), y)
     if check_finite("llr", check_shape("llr", llr, frames, link.bits_per_frame)).is_complex():

@@ -1,0 +1,109 @@
+"""zcnn sense: the range and speed errors of a scenario, beside the Cramér-Rao bound."""
+
+import argparse
+import io
+from pathlib import Path
+from typing import Any
+
+_QUANTITIES = (("range", "m", "Range error (m)"), ("speed", "mps", "Speed error (m/s)"))
+_MAP_DEPTH_DB = 30
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "zcnn sense",
+        description="Sense the channel's paths with known frames. Writes DIR/sensing.csv, .png and .yaml.",
+        epilog="example: zcnn sense runs/sensing experiment=sensing --carrier-hz 77e9 --spacing-hz 30e3",
+    )
+    parser.add_argument("folder", type=Path, metavar="DIR", help="where the results go")
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="as for zcnn-eval")
+    parser.add_argument("--frames", type=float, default=500, help="for each SNR (default: 500)")
+    parser.add_argument("--carrier-hz", type=float, help="default: the channel's, or 4e9")
+    parser.add_argument("--spacing-hz", type=float, help="default: the channel's, or 15e3")
+    parser.add_argument("--one-way", action="store_true", help="report path lengths, not the ranges of echoes")
+    parser.add_argument("--overwrite", action="store_true", help="replace the files of an earlier run")
+    return parser
+
+
+def _draw_map(axes: Any, radar: Any, channel: Any, snr_db: float, seed: int) -> None:
+    from zcnn.channel import awgn
+    from zcnn.estimation.sensing import draw_scene
+    from zcnn.link import seeded_generator
+
+    generator, noise_var = seeded_generator(seed, "sensing map"), 10 ** (-snr_db / 10)
+    sent, targets = draw_scene(radar, channel, 1, generator)
+    received = awgn(radar.echo(sent, targets), noise_var, generator)
+    power, ranges, speeds = (values.detach().cpu() for values in radar.delay_doppler_map(sent, received))
+    level = 10 * power[0].T.log10().numpy()
+    mesh = axes.pcolormesh(ranges.numpy(), speeds.numpy(), level, vmin=level.max() - _MAP_DEPTH_DB, shading="gouraud")
+    axes.figure.colorbar(mesh, label="Power (dB)")
+    found = radar.estimate(sent, received, noise_var)
+    for (gain, *place), label, marker, size in ((targets, "true", "o", 10), (found, "found", "+", 6)):
+        points = (values[gain != 0].tolist() for values in place)
+        axes.plot(*points, marker, color="tab:red", fillstyle="none", markersize=size, label=label)
+    axes.set(xlabel="Range (m)", ylabel="Speed (m/s)", title=f"One frame at {snr_db:g} dB")
+    axes.legend(loc="upper right", ncols=2, fontsize="small")
+
+
+def _figure(rows: list[dict[str, Any]], radar: Any, channel: Any, seed: int) -> bytes:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    scene, *panels = figure.subplots(1, 3, width_ratios=(1.5, 1, 1))
+    _draw_map(scene, radar, channel, rows[-1]["snr_db"], seed)
+    rows = [row for row in rows if row["detected"]]
+    for axes, (name, unit, title) in zip(panels, _QUANTITIES, strict=True):
+        snr = [row["snr_db"] for row in rows]
+        rmse, low, high, bound = (
+            [row[f"{name}_{key}_{unit}"] for row in rows] for key in ("rmse", "low", "high", "bound")
+        )
+        axes.plot(snr, bound, "k--", label="Cramér-Rao bound")
+        axes.plot(snr, rmse, "o", markersize=4, label="RMS error")
+        axes.vlines(snr, low, high)
+        axes.set(xlabel="$E_s/N_0$ (dB)", ylabel=title, yscale="log" if rows else "linear")
+        axes.grid(alpha=0.3, which="both")
+        axes.legend(fontsize="small")
+    figure.savefig(content := io.BytesIO(), format="png", dpi=130)
+    return content.getvalue()
+
+
+def main(argv: list[str]) -> None:
+    args = _parser().parse_intermixed_args(argv)
+    if "=" in args.folder.name:
+        raise ValueError(f"{args.folder} looks like an override; give the folder first: zcnn sense DIR KEY=VALUE")
+    table, picture, config = files = [args.folder / f"sensing.{ending}" for ending in ("csv", "png", "yaml")]
+    if not args.overwrite and (taken := [file for file in files if file.exists()]):
+        raise ValueError(f"{taken[0]} exists; add --overwrite, or use another folder")
+
+    from omegaconf import OmegaConf
+
+    from zcnn.cli.build import build_scheme, compose_config, with_choices
+    from zcnn.cli.configs import plain
+    from zcnn.estimation import Radar, evaluate_sensing
+    from zcnn.evaluation.files import locked, write_atomically
+    from zcnn.evaluation.snr import parse_snr
+    from zcnn.evaluation.table import align, write_csv
+
+    cfg = compose_config("eval", args.overrides)
+    source = build_scheme(cfg).source
+    link, channel = source.link, source.channel
+    if cfg.ebno_db is not None or source.impairments.frequency_offset or source.impairments.timing_offset:
+        raise ValueError("sensing counts no bits and shares the sender's clock; leave ebno_db and the offsets unset")
+    given = {key: getattr(args, key) for key in ("carrier_hz", "spacing_hz")}
+    units = {key: cfg.channel.get(key) if value is None else value for key, value in given.items()}
+    units = {key: value for key, value in units.items() if value is not None}
+    # With a margin, the search's edge cannot pull the error below the bound.
+    reach = min(channel.max_doppler + 1, link.n / 2)
+    paths = min(max(8, 2 * len(channel.delays)), link.n)
+    radar = Radar(link, reach, monostatic=not args.one_way, max_paths=paths, **units)
+    with locked(args.folder):
+        rows = evaluate_sensing(radar, channel, parse_snr(plain(cfg.snr_db)), args.frames, cfg.seed)
+        write_csv(rows, table)
+        write_atomically(picture, _figure(rows, radar, channel, cfg.seed))
+        settings = {key: value for key, value in radar.settings().items() if key != "link"}
+        record = plain(with_choices(cfg, link)) | {"radar": settings}
+        write_atomically(config, OmegaConf.to_yaml(record))
+    columns = [column for column in rows[0] if "_low" not in column and "_high" not in column]
+    print(f"a cell is {radar.metres_per_sample:.4g} m by {radar.speed_per_bin:.4g} m/s")
+    print(align([columns, *(["-" if row[key] is None else f"{row[key]:.4g}" for key in columns] for row in rows)]))
+    print("wrote", *files)
