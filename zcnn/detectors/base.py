@@ -14,12 +14,20 @@ from zcnn.link import Transceiver
 from zcnn.link.banded import BandedChannel
 
 
+def own_weights(detector: nn.Module, link: Transceiver) -> dict[str, Tensor]:
+    """Return the detector's parameters and buffers, without those of its link."""
+    of_link = {id(value) for value in link.state_dict(keep_vars=True).values()}
+    return {name: value for name, value in detector.state_dict(keep_vars=True).items() if id(value) not in of_link}
+
+
 class Detector(Configured, nn.Module):
     """Received symbols to posterior LLRs, ln P(1)/P(0).
 
     A subclass takes the link as its first argument and implements `detect`. This class checks the input,
     promotes precisions, removes the pilots, and splits batches that would take too much memory.
     """
+
+    _tested_range: Any = None  # shipped weights set it, and warn outside it
 
     def __init__(self, link: Transceiver) -> None:
         super().__init__()
@@ -47,6 +55,8 @@ class Detector(Configured, nn.Module):
             prior = prior.to(variance.dtype)
         if frames == 0:
             return variance.new_empty(0, link.bits_per_frame)
+        if self._tested_range:
+            self._tested_range.check_call(paths, variance)
 
         step = max(1, WORKSPACE_BYTES // self.bytes_per_frame(paths))
         if frames <= step:
@@ -81,9 +91,13 @@ class Detector(Configured, nn.Module):
         """Return a detector with the same settings on another link. The two share their weights."""
         with torch.random.fork_rng(devices=[]):  # new layers draw from the global generator
             other = type(self)(link, **self._options())
-        state = self.state_dict(keep_vars=True)
-        own = {name: value for name, value in state.items() if not name.startswith("link.")}
+        own = own_weights(self, self.link)
+        for name, parameter in other.named_parameters():  # or loading would unfreeze the shared ones
+            parameter.requires_grad_(own.get(name, parameter).requires_grad)
         other.load_state_dict(own, strict=False, assign=True)
+        if self._tested_range:
+            other._tested_range = self._tested_range
+            other._tested_range.check_link(link)
         return other.train(self.training)
 
     def extra_repr(self) -> str:

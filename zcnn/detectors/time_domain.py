@@ -86,13 +86,19 @@ class LinearStep:
         shift = self._shift(variance)
         update, trace = band_solve(self._gram, shift[:, 0], band_adjoint(self._rows, residual)[:, None])
         diagonal = self._inverse_diagonal(shift) if exact else trace[:, None] / self.link.n
-        inverse_gain = 1 / (1 - shift * diagonal).clamp(min=torch.finfo(shift.dtype).eps)
+        inverse_gain = _inverse_gain(shift, diagonal)
         estimate = scale(self.link.demodulate(update[:, 0]), inverse_gain).to(self._dtype)
         error = (self.noise_var * diagonal * inverse_gain).to(self._dtype.to_real())
         return Message(estimate if mean is None else mean + estimate, error)
 
+    def error_variance(self) -> Tensor:
+        """Return the variance ``[B, 1]`` that `extrinsic` gives with no prior, without making an estimate."""
+        shift = self._shift(torch.ones_like(self.power))
+        diagonal = band_solve(self._gram, shift[:, 0], self._gram[:, :0])[1][:, None] / self.link.n
+        return self.noise_var * diagonal * _inverse_gain(shift, diagonal)
+
     def solve(self, vectors: Tensor, variance: Tensor) -> Tensor:
-        """Return A⁻¹ times ``[R, N]`` vectors given in time, as symbols ``[B, R, N]``."""
+        """Return A⁻¹ times ``[R, N]`` or ``[B, R, N]`` vectors given in time, as symbols ``[B, R, N]``."""
         stacked = vectors.to(self._gram).expand(len(self._gram), -1, -1)
         return self.link.demodulate(band_solve(self._gram, self._shift(variance)[:, 0], stacked)[0]).to(self._dtype)
 
@@ -118,6 +124,10 @@ class LinearStep:
             solved = band_solve(gram, shift[:, 0], units.expand(len(gram), -1, -1))[0]
             pieces.append((solved * units.conj()).real.sum(2))
         return torch.cat(pieces, 1)
+
+
+def _inverse_gain(shift: Tensor, diagonal: Tensor) -> Tensor:
+    return 1 / (1 - shift * diagonal).clamp(min=torch.finfo(shift.dtype).eps)
 
 
 def scale(values: Tensor, factor: Tensor) -> Tensor:

@@ -5,10 +5,25 @@ from torch import Tensor
 
 from zcnn._checks import check_int, check_real
 from zcnn.channel import Paths
-from zcnn.detectors.time_domain import BandedDetector, scale
+from zcnn.detectors.time_domain import BandedDetector, Message, scale
 from zcnn.link import Transceiver
 
 MAX_DIVERGENCE = 0.95  # at 1 the denoiser's extrinsic variance would be infinite
+
+
+def denoiser_message(
+    link: Transceiver, estimate: Message, prior: Tensor | None, previous: Message, damping: float
+) -> Message:
+    """Return what the constellation adds to ``estimate``, mixed with a share ``damping`` of the previous message."""
+    denoised, spread = map(link.keep_data, link.constellation.denoise(*estimate, prior))
+    mean_spread = spread.mean(1, keepdim=True)
+    # Under one variance for the frame, the mean of the ratios is the ratio of the means.
+    ratio = (mean_spread if estimate.variance.shape[1] == 1 else spread) / estimate.variance
+    divergence = ratio.mean(1, keepdim=True).clamp(max=MAX_DIVERGENCE)
+    onsager = divergence / (1 - divergence)
+    mean = denoised + scale(denoised - estimate.mean, onsager)
+    variance = estimate.variance.mean(1, keepdim=True) * onsager
+    return Message(torch.lerp(mean, previous.mean, damping), torch.lerp(variance, previous.variance, damping))
 
 
 class VAMP(BandedDetector):
@@ -30,13 +45,9 @@ class VAMP(BandedDetector):
 
     def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         link, step = self.link, self.linear_step(y, paths, noise_var)
-        mean, variance = self.prior_message(y, prior)
-        estimate = step.extrinsic(mean, variance)
+        belief = self.prior_message(y, prior)
+        estimate = step.extrinsic(*belief)
         for _ in range(self.iterations - 1):
-            denoised, spread = map(link.keep_data, link.constellation.denoise(*estimate, prior))
-            divergence = (spread.mean(1, keepdim=True) / estimate.variance).clamp(max=MAX_DIVERGENCE)
-            onsager = divergence / (1 - divergence)
-            mean = torch.lerp(denoised + scale(denoised - estimate.mean, onsager), mean, self.damping)
-            variance = torch.lerp(estimate.variance * onsager, variance, self.damping)
-            estimate = step.extrinsic(mean, variance)
+            belief = denoiser_message(link, estimate, prior, belief, self.damping)
+            estimate = step.extrinsic(*belief)
         return link.constellation.llr(*estimate, prior)

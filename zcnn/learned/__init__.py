@@ -1,1 +1,8 @@
-__all__: list[str] = []
+"""Learned detectors, and their shipped weights."""
+
+from zcnn.learned.conv import ConvEqualizer
+from zcnn.learned.gnn import GNN
+from zcnn.learned.loading import load_detector
+from zcnn.learned.unfolded import Unfolded
+
+__all__ = ["GNN", "ConvEqualizer", "Unfolded", "load_detector"]

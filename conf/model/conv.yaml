@@ -1,0 +1,3 @@
+_target_: zcnn.ConvEqualizer
+channels: 24
+layers: 3

@@ -1,0 +1,4 @@
+_target_: zcnn.GNN
+iterations: 6
+hidden: 12
+spread: 0

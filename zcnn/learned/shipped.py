@@ -1,0 +1,73 @@
+"""The weights inside the package, and the range in which they were tested."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import Tensor
+
+from zcnn.channel import Paths
+from zcnn.link import Transceiver
+
+_FOLDER = Path(__file__).parent / "weights"
+_SPREADING = ("zc", "ocdm", "afdm", "otfs")
+
+
+@dataclass(frozen=True)
+class TestedRange:
+    """Where shipped weights are known to work. Outside it they still run, and warn."""
+
+    __test__ = False  # not a pytest class
+
+    waveforms: tuple[str, ...]
+    n: tuple[int, int]
+    snr_db: tuple[float, float]
+    max_delay: int
+    max_doppler: float
+
+    def check_link(self, link: Transceiver) -> None:
+        if link.waveform.name not in self.waveforms:
+            _warn(f"the waveform {link.waveform.name}", ", ".join(self.waveforms))
+        if not self.n[0] <= link.n <= self.n[1]:
+            _warn(f"n={link.n}", f"{self.n[0]} to {self.n[1]}")
+
+    def check_call(self, paths: Paths, noise_var: Tensor) -> None:
+        # The texts hold no value of this batch, so that Python shows each of them once.
+        highest, lowest = (-10 * math.log10(value) for value in noise_var.detach().aminmax())
+        if lowest < self.snr_db[0] - 0.01 or highest > self.snr_db[1] + 0.01:
+            _warn("this SNR", f"{self.snr_db[0]} to {self.snr_db[1]} dB")
+        if paths.max_delay > self.max_delay:
+            _warn("this delay", f"up to {self.max_delay} samples")
+        if paths.doppler.abs().max() > self.max_doppler:
+            _warn("this Doppler", f"up to {self.max_doppler} bins")
+
+
+def _warn(what: str, tested: str) -> None:
+    message = f"{what} is outside the range of the shipped weights ({tested}); check against a baseline, or fine-tune"
+    warnings.warn(message, stacklevel=1)
+
+
+_NARROW = TestedRange(("zc",), (64, 256), (0, 24), 2, 2)
+SHIPPED = {
+    "unfolded": TestedRange(_SPREADING, (32, 1024), (0, 40), 20, 4),
+    "unfolded_pilot": TestedRange(("zc",), (256, 256), (10, 30), 2, 4),
+    "neural_bcjr": _NARROW,
+    "gnn": _NARROW,
+    "conv": _NARROW,
+}
+
+
+def shipped_file(name: str, link: Transceiver | None) -> Path:
+    """Return the weights of that model for the link's constellation."""
+    files = {file.stem.rpartition("-")[2]: file for file in sorted(_FOLDER.glob(f"{name}-*.ckpt"))}
+    if link is None:
+        if len(files) == 1:
+            return next(iter(files.values()))
+        raise ValueError(f"{name} has weights for {', '.join(files)}; pass link=, whose constellation picks one")
+    if link.constellation.name not in files:
+        raise ValueError(
+            f"{name} ships no weights for {link.constellation.name}, only for {', '.join(files)}; "
+            "train some with train.py, and load its checkpoint"
+        )
+    return files[link.constellation.name]

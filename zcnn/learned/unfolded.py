@@ -1,0 +1,201 @@
+"""VAMP, unfolded and corrected by a small recurrent network."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from zcnn._checks import check_int, check_real
+from zcnn._limits import WORKSPACE_BYTES
+from zcnn._tables import Table, unit_root
+from zcnn.channel import Paths
+from zcnn.detectors.time_domain import BandedDetector, LinearStep, Message
+from zcnn.detectors.vamp import MAX_DIVERGENCE
+from zcnn.learned.layers import Linear, SymbolLinear, energy, log_ratio, tame_gradient, zero_initialised
+from zcnn.learned.restarts import with_restarts
+from zcnn.link import Transceiver, seeded_generator
+
+_PROBES = 4
+_SYMBOL_FEATURES = 8
+_FRAME_FEATURES = 7
+_MEMORY = 12
+_CONTEXT = 48
+_SYMBOLS_AT_ONCE = 2**16  # keeps the network's activations in the CPU's cache
+
+
+class _State(NamedTuple):
+    """What one iteration leaves to the next. Every field has the frame as its first axis."""
+
+    belief_mean: Tensor  # the prior of the next linear step
+    belief_variance: Tensor
+    residual: Tensor  # y − H·belief_mean
+    estimate: Tensor  # what the denoiser was given
+    estimate_variance: Tensor
+    denoised: Tensor  # and what it returned
+    spread: Tensor
+    weakness: Tensor
+    memory: Tensor  # [B, _MEMORY, N]
+    context: Tensor  # [B, _CONTEXT]
+
+
+class Unfolded(BandedDetector):
+    """`VAMP` with learned corrections for each symbol and iteration.
+
+    VAMP fails on ill-conditioned frames, where one variance cannot describe every symbol. A recurrent network,
+    shared by all symbols and iterations, rescales each symbol's variance and Onsager term, and sets its damping.
+    It sees how far estimates lie from the constellation and from each other, a map of the channel's weak
+    directions, and means of these over the frame. Untrained, it is a damped VAMP. No weight depends on N or the
+    waveform, and an iteration costs O(N·l_max² + N log N).
+
+    Args:
+        link: the link to detect on.
+        iterations: the most that a frame gets. Outside training, frames leave as soon as they have settled.
+        hidden: width of the per-symbol network.
+        restarts: further runs on a frame that ends in doubt, each from another start (see `zcnn.learned.restarts`).
+        tolerance: a frame has settled when no symbol moves by more than this share of its noise variance, squared.
+            0 runs every iteration.
+    """
+
+    def __init__(
+        self,
+        link: Transceiver,
+        iterations: int = 10,
+        hidden: int = 32,
+        restarts: int = 8,
+        tolerance: float = 0.02,
+    ) -> None:
+        super().__init__(link)
+        self.iterations = check_int("iterations", iterations, 1)
+        self.restarts = check_int("restarts", restarts, 0, 256)
+        self.tolerance = check_real("tolerance", tolerance, 0)
+        hidden = check_int("hidden", hidden, 1, 1024)
+        self.summarise = Linear(_FRAME_FEATURES + _SYMBOL_FEATURES + _MEMORY + _CONTEXT, _CONTEXT)
+        self.broadcast = Linear(_CONTEXT, hidden)
+        self.first = SymbolLinear(_SYMBOL_FEATURES + _MEMORY, hidden)
+        self.second = SymbolLinear(hidden, _MEMORY + 4)
+        self.offsets = zero_initialised(Linear(_CONTEXT, _MEMORY + 4))
+        self.confidence = nn.Sequential(
+            Linear(_CONTEXT + _MEMORY + 4, _CONTEXT), nn.SiLU(), zero_initialised(Linear(_CONTEXT, 1))
+        )
+        with torch.no_grad():
+            self.second.weight[_MEMORY:] = 0
+        quarter_turns = torch.randint(4, (_PROBES, link.n), generator=seeded_generator(0, "probes"))
+        self._probes = Table(unit_root(quarter_turns, 4))
+
+    def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        step = self.linear_step(y, paths, noise_var)
+        belief = self.prior_message(y, prior)
+        found = self._run(step, belief, prior)
+        llr = self.link.constellation.llr(*found, prior)
+        if not self.restarts or self.iterations == 1:
+            return llr
+        return with_restarts(self._run, step, belief, prior, found, llr, self._probes.like(y), self.restarts)
+
+    def training_llrs(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> list[Tensor]:
+        y, prior = self._without_pilots(y, paths, prior)
+        step = self.linear_step(y, paths, noise_var)
+        state, llrs = self._start(step, self.prior_message(y, prior)), []
+        for index in range(self.iterations):
+            state = self._iterate(step, state, prior, index)
+            for carried in (state.belief_mean, state.belief_variance, state.memory, state.context):
+                tame_gradient(carried)
+            if (self.iterations - index) % 2 and 3 * index >= self.iterations - 1:
+                llrs.append(self._data_llr(self.link.constellation.llr(state.estimate, state.estimate_variance, prior)))
+        return llrs
+
+    def bytes_per_frame(self, paths: Paths) -> int:
+        return max(super().bytes_per_frame(paths), WORKSPACE_BYTES * self.link.n // _SYMBOLS_AT_ONCE)
+
+    def _run(self, step: LinearStep, belief: Message, prior: Tensor | None) -> Message:
+        """Iterate until each frame has settled, and return what the denoiser was given last."""
+        state, running = self._start(step, belief), torch.arange(len(belief.mean), device=belief.mean.device)
+        finished = []
+        for index in range(self.iterations):
+            previous, state = state, self._iterate(step, state, prior, index)
+            moved = (energy(state.denoised - previous.denoised) / state.estimate_variance).amax(1)
+            done = (moved < self.tolerance) & (index > 0) | (index == self.iterations - 1)
+            if done.any():
+                finished.append((running[done], state.estimate[done], state.estimate_variance[done]))
+                rest = (~done).nonzero()[:, 0]
+                if not len(rest):
+                    break
+                step, running, prior = step[rest], running[rest], None if prior is None else prior[rest]
+                state = _State(*(field[rest] for field in state))
+        frames, estimate, variance = map(torch.cat, zip(*finished, strict=True))
+        return Message(estimate[frames.argsort()], variance[frames.argsort()])
+
+    def _start(self, step: LinearStep, belief: Message) -> _State:
+        mean, variance = belief
+        with torch.no_grad():  # A⁻¹ magnifies whatever part of a probe lies along a weak direction
+            weak = energy(step.solve(self._probes.like(mean), torch.ones_like(variance))).sum(1)
+            weakness = (weak / weak.mean(1, keepdim=True).clamp(min=1e-30) + 0.01).log() / 2
+        spread = variance.expand_as(weakness)
+        memory, context = spread.new_zeros(len(mean), _MEMORY, self.link.n), spread.new_zeros(len(mean), _CONTEXT)
+        return _State(mean, variance, step.residual(mean), mean, spread, mean, spread, weakness, memory, context)
+
+    def _iterate(self, step: LinearStep, state: _State, prior: Tensor | None, index: int) -> _State:
+        link = self.link
+        linear = step.extrinsic(state.belief_mean, state.belief_variance, residual=state.residual)
+        with torch.no_grad():
+            by_symbol, by_frame = self._features(step, state, linear, prior, index)
+
+        inputs = torch.cat([by_symbol, state.memory], 1)
+        context = torch.tanh(self.summarise(torch.cat([by_frame, inputs.mean(2), state.context], 1)))
+        hidden = self.first(inputs, self.broadcast(context)).relu_()
+        outputs = self.second(hidden, self.offsets(context))
+        memory = torch.tanh(outputs[:, :_MEMORY])
+        log_variance, damping, onsager_change, momentum = outputs[:, _MEMORY:].clamp(-8, 8).unbind(1)
+
+        estimate = linear.mean
+        if index:
+            estimate = estimate + (state.estimate - estimate) * torch.tanh(momentum / 2)
+        variance = linear.variance * log_variance.exp()
+        denoised, spread = map(link.keep_data, link.constellation.denoise(estimate, variance, prior))
+
+        divergence = (spread / variance).mean(1, keepdim=True).clamp(max=MAX_DIVERGENCE)
+        onsager = divergence / (1 - divergence) * (1 + torch.tanh(onsager_change))
+        extrinsic = denoised + (denoised - estimate) * onsager
+        kept = torch.sigmoid(damping - 1)
+        mean = extrinsic + (state.belief_mean - extrinsic) * kept
+        fresh = spread.mean(1, keepdim=True) / (1 - divergence)
+        belief_variance = torch.lerp(fresh, state.belief_variance, kept.mean(1, keepdim=True))
+
+        # The residual shows how wrong the new mean really is, whatever the denoiser believes.
+        residual = step.residual(mean)
+        with torch.no_grad():
+            floor = (step.noise_var / step.power).to(fresh.dtype)
+            misfit = (energy(residual).mean(1, keepdim=True) / step.power).to(fresh.dtype)
+            evidence = log_ratio(torch.cat([fresh, belief_variance, misfit, divergence * floor], 1), floor)
+        correction = self.confidence(torch.cat([context, memory.mean(2), evidence], 1))
+        belief_variance = ((belief_variance + 0.01 * floor) * correction.clamp(-8, 8).exp()).clamp(max=4)
+        return _State(
+            mean, belief_variance, residual, estimate, variance, denoised, spread, state.weakness, memory, context
+        )
+
+    def _features(
+        self, step: LinearStep, state: _State, linear: Message, prior: Tensor | None, index: int
+    ) -> tuple[Tensor, Tensor]:
+        """Return inputs ``[B, 8, N]`` and ``[B, 7]``, all on logarithmic scales and free of N."""
+        estimate, variance = linear
+        nearest, spread = map(self.link.keep_data, self.link.constellation.denoise(estimate, variance, prior))
+        sizes = [
+            energy(estimate - nearest),
+            spread,
+            energy(estimate - state.denoised),
+            state.spread,
+            energy(nearest - state.denoised),
+            energy(estimate - state.estimate),
+            energy(estimate - state.belief_mean),
+            state.weakness,
+        ]
+        by_symbol = torch.stack(sizes, 1).mul_(1 / variance[..., None]).add_(1).log_()
+        by_symbol[:, -1] = state.weakness
+        floor = (step.noise_var / step.power).to(variance.dtype)
+        misfit = (energy(state.residual).mean(1, keepdim=True) / step.power).to(variance.dtype)
+        by_frame = [
+            log_ratio(torch.cat([variance, floor], 1), 0.03),
+            log_ratio(torch.cat([variance, state.belief_variance, misfit], 1), floor),
+            2 * (misfit / (floor + state.belief_variance)).clamp(0.1, 10).log(),
+            torch.full_like(variance, 2 / (index + 1)),
+        ]
+        return by_symbol, torch.cat(by_frame, 1)
