@@ -30,7 +30,7 @@ def plot_projection(
     along, across = (delay, doppler) if in_time else (doppler, delay)
     slope = ((pow(root, -1, n) if in_time else root) + n // 2) % n - n // 2
     unwrapped = along + slope * across
-    tap = (unwrapped + n // 2) % n - n // 2
+    tap = unwrapped if np.ptp(unwrapped) < n else (unwrapped + n // 2) % n - n // 2
     taps, which, load = np.unique(tap, return_inverse=True, return_counts=True)
 
     figure = Figure(figsize=(7.5, 6), layout="constrained")

@@ -1,0 +1,19 @@
+# @package _global_
+# Figure 5: LMMSE with fractional Doppler. The paper names no constellation.
+defaults:
+  - override /constellation: qpsk
+  - override /channel: rayleigh
+
+n: 256
+snr_db: "0:2.5:50"
+importance_sampling: true
+stop: {frame_errors: 1000, max_frames: 40000}
+
+figure:
+  _target_: zcnn.analysis.figures.error_rates.lmmse_waveforms
+  root: 85
+  until: 1.0e-5
+  targets: [1.0e-4, 1.0e-5]
+  title: LMMSE, three paths, fractional Doppler
+
+quick: ["snr_db=0:10:20", importance_sampling=false, stop.max_frames=512]

@@ -1,0 +1,1 @@
+"""The functions that conf/experiment/paper names. Each takes a `Study`, draws its figure and returns its tables."""
