@@ -154,6 +154,15 @@ def test_the_next_root_separates_the_cells_that_shared_a_tap(n, first):
     assert len(taps.unique(dim=0)) == 110
 
 
+def test_listed_roots_come_first_and_serve_only_root_hopping():
+    def roots(*settings):
+        return [source.link.waveform.root for source in zcnn.Harq(*settings).sources(SOURCE)]
+
+    assert roots(3, True, [5]) == [43, 5, 21]
+    assert roots(2, True, [5, 7]) == [43, 5]
+    assert roots(2, False, [5]) == [43, 43]
+
+
 def test_training_inputs_carry_priors_and_reach_the_detectors_own_weights(generator):
     scheme = zcnn.Scheme(SOURCE, zcnn.ConvolutionalCode([7, 5]), 2, zcnn.Harq(2, root_hopping=True))
     blocks, detector, roots = scheme.draw(4, 2.0, generator), Scaled(LINK), set()
@@ -200,8 +209,7 @@ def with_pilots(**settings):
         (lambda: zcnn.Scheme(SOURCE).draw(10**9, 1.0, torch.Generator()), "past the limit"),
         (lambda: zcnn.Scheme(SOURCE, zcnn.ConvolutionalCode(), 2).check(zcnn.Viterbi(LINK)), "hard decisions"),
         (lambda: zcnn.Harq(0), "harq.transmissions"),
-        (lambda: zcnn.Harq(2, roots=[5]), "root_hopping=true"),
-        (lambda: zcnn.Harq(3, True, [5]), "one root for each"),
+        (lambda: zcnn.Harq(2, True, [2.5]), "harq.roots"),
         (lambda: zcnn.Harq(2, True, [6]).sources(SOURCE), "coprime"),
         (lambda: zcnn.Harq(2, True).sources(zcnn.FrameSource(make_link("otfs", 64), CHANNEL)), "no root to hop"),
         (lambda: zcnn.Harq(2, True, [1]).sources(with_pilots()), "csi.reserved="),

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -131,7 +131,18 @@ class ProfileChannel(RayleighChannel):
 
     @classmethod
     def from_file(
-        cls, path: str | os.PathLike[str], encoding: str | None = None, decimal: str | None = None, **settings: Any
+        cls,
+        path: str | os.PathLike[str],
+        n: int,
+        speed_kmh: float = 500.0,
+        carrier_hz: float = 4e9,
+        spacing_hz: float = 15e3,
+        rolloff: float | None = None,
+        pulse_span: int = 4,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
     ) -> Self:
-        """Return the channel of the profile that `read_profile` finds. ``settings`` are the constructor's."""
-        return cls(read_profile(path, encoding=encoding, decimal=decimal), **settings)
+        """Return the channel of the profile that `read_profile` finds at ``path``."""
+        profile = read_profile(path, encoding=encoding, decimal=decimal)
+        return cls(profile, n, speed_kmh, carrier_hz, spacing_hz, rolloff, pulse_span)

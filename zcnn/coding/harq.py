@@ -24,8 +24,8 @@ class Harq(Configured):
     Args:
         transmissions: the most attempts for a block, the first included.
         root_hopping: send each retransmission under another Zadoff-Chu root.
-        roots: the roots of the retransmissions, in order. By default, each is the one that best separates the
-            delay-Doppler cells that shared a tap before.
+        roots: under root hopping, those of the retransmissions, in order. Past the end of the list, each is the one
+            that best separates the delay-Doppler cells that shared a tap before.
         new_channel: draw a new channel for each retransmission, rather than keep the first.
         combining_passes: how often each attempt is detected before the LLRs are summed and decoded.
     """
@@ -42,15 +42,10 @@ class Harq(Configured):
         self.root_hopping = check_bool("harq.root_hopping", root_hopping)
         self.new_channel = check_bool("harq.new_channel", new_channel)
         self.combining_passes = check_int("harq.combining_passes", combining_passes, 1, 100)
-        self.roots: tuple[int, ...] | None = None
+        self.roots: tuple[int, ...] = ()
         if roots is not None:
             listed = roots if isinstance(roots, Iterable) and not isinstance(roots, str) else [roots]
             self.roots = tuple(check_int("harq.roots", root, 1) for root in listed)  # type: ignore[attr-defined]
-            if not root_hopping or len(self.roots) != self.transmissions - 1:
-                raise ValueError(
-                    f"harq.roots={list(self.roots)} does not fit; set harq.root_hopping=true, and give one root for "
-                    f"each retransmission (harq.transmissions={len(self.roots) + 1})"
-                )
 
     def sources(self, first: FrameSource) -> tuple[FrameSource, ...]:
         """Return the source of each attempt. Attempts under one root share one object."""
@@ -59,7 +54,7 @@ class Harq(Configured):
         link = first.link
         if not isinstance(root := getattr(link.waveform, "root", None), int):
             raise ValueError(f"{link.waveform} has no root to hop; use waveform=zc, or harq.root_hopping=false")
-        roots = [root, *(self.roots or ())]
+        roots = [root, *self.roots][: self.transmissions]
         while len(roots) < self.transmissions:
             roots.append(next_root(link.n, roots, first.channel))
         links = {value: link if value == root else link.with_waveform(ZC(link.n, value)) for value in roots}
