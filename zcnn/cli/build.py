@@ -89,7 +89,7 @@ def build_scheme(cfg: DictConfig) -> Scheme:
         waveform = trained.waveform if cfg.waveform.get("trainable") else waveform
         constellation = trained.constellation if cfg.constellation.get("trainable") else constellation
     csi = instantiate(_group(cfg, "csi"))
-    prefix = max(channel.max_delay, support[0]) if cfg.prefix is None else cfg.prefix
+    prefix = max(channel.max_delay, impairments.assumed_max_delay or 0) if cfg.prefix is None else cfg.prefix
     pilots, device = csi.make_pilots(waveform, *support), _device(cfg.device)
     link = Transceiver(waveform, constellation, prefix, pilots, rotation=cfg.rotation, dtype=dtype, device=device)
     source = FrameSource(link.to(device), channel, csi, impairments)

@@ -4,8 +4,10 @@ import difflib
 import os
 import re
 import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig
@@ -65,9 +67,14 @@ def one_line(error: BaseException) -> str | None:
     return None
 
 
+def _warning_line(message: Warning | str, *place: Any, **named: Any) -> str:
+    return f"warning: {' '.join(str(message).split())}\n"
+
+
 @contextmanager
 def reported() -> Iterator[None]:
-    """End the command with status 1 and one line on bad input, or with 130 on Ctrl-C."""
+    """End the command with status 1 and one line on bad input, or with 130 on Ctrl-C. Warnings take one line too."""
+    usual, warnings.formatwarning = warnings.formatwarning, _warning_line
     try:
         yield
     except KeyboardInterrupt as interrupt:
@@ -78,3 +85,5 @@ def reported() -> Iterator[None]:
             raise
         print(f"error: {message}", file=sys.stderr)
         raise SystemExit(1) from None
+    finally:
+        warnings.formatwarning = usual

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
-from zcnn.cli.configs import override_values
+from zcnn.cli.configs import override_values, plain
 from zcnn.cli.launch import launch
 from zcnn.cli.run_folder import Run
 
@@ -29,6 +29,7 @@ def _plot(records: "list[Record]", folder: Path) -> None:
 def run_evaluation(cfg: DictConfig, run: Run) -> float:
     """Evaluate, and return what a search minimises: the last detector's BER, as a geometric mean over the points."""
     from zcnn._checks import check_bool
+    from zcnn._settings import Configured
     from zcnn.cli.build import build_detectors, build_scheme, summary, with_choices
     from zcnn.evaluation.monte_carlo import Evaluation
     from zcnn.evaluation.sampler import Sampler
@@ -36,6 +37,8 @@ def run_evaluation(cfg: DictConfig, run: Run) -> float:
     from zcnn.evaluation.stopping import StopRule
     from zcnn.evaluation.table import format_rows
 
+    if not isinstance(cfg.resume, bool):
+        raise ValueError(f"resume={cfg.resume!r} is not valid; use resume=true, and hydra.run.dir for the folder")
     scheme, stop, overrides = build_scheme(cfg), cfg.stop, override_values(run.overrides)
     # Configs always hold SNRs, so of the two kinds the one that was typed wins, and otherwise Eb/N0.
     typed = {key: cfg[key] for key in ("snr_db", "ebno_db") if overrides.get(key) is not None}
@@ -55,6 +58,9 @@ def run_evaluation(cfg: DictConfig, run: Run) -> float:
     record, progress = evaluation.record, check_bool("progress", cfg.progress) and run.workers == 1
     record.overrides = overrides
     record.names |= {group: run.choices[group] for group in ("waveform", "channel") if run.choices.get(group)}
+    for name, node in (plain(cfg.get("detector")) or {}).items():
+        if not isinstance(detectors[name], Configured):  # it does not remember its settings
+            record.detectors[name] |= node
     record.axis = next(iter(levels))
     with run.claim():
         evaluation.store_in(run.folder, run.resume)

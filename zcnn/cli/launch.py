@@ -16,22 +16,12 @@ from omegaconf import DictConfig
 
 from zcnn.cli import CONF_DIR
 from zcnn.cli.errors import FULL_ERROR, reported
+from zcnn.cli.process import keep_freed_memory, set_threads
 from zcnn.cli.run_folder import SWEEP_FILE, Run, latest_folder
-from zcnn.cli.sweep import Summarise, cores, record_failure, watched
+from zcnn.cli.sweep import Summarise, record_failure, watched
 from zcnn.evaluation.files import read_json
 
 Task = Callable[[DictConfig, Run], Any]
-
-
-def _set_threads(threads: Any, workers: int) -> None:
-    import torch
-
-    from zcnn._checks import check_int
-
-    if threads is not None:
-        torch.set_num_threads(check_int("threads", threads, 1, 1024))
-    elif workers > 1:
-        torch.set_num_threads(max(1, min(torch.get_num_threads(), cores() // workers)))
 
 
 def _run_job(command: str, task: Task, launch_id: str, cfg: DictConfig) -> Any:
@@ -42,11 +32,10 @@ def _run_job(command: str, task: Task, launch_id: str, cfg: DictConfig) -> Any:
     run = Run(command, folder, list(job.overrides.task), dict(job.runtime.choices), launch_id, cfg.resume is True)
     run.in_sweep = in_sweep
     try:
-        if not isinstance(cfg.resume, bool):
-            raise ValueError(f"resume={cfg.resume!r} is not valid; use true or false, and hydra.run.dir for the folder")
         if in_sweep:
             run.workers = read_json(Path(job.runtime.cwd, job.sweep.dir, SWEEP_FILE))["workers"]
-        _set_threads(cfg.threads, run.workers)
+        set_threads(cfg.threads, run.workers)
+        keep_freed_memory()
         return task(cfg, run)
     except Exception as error:
         if not in_sweep:

@@ -1,7 +1,6 @@
 """The folder of a sweep: claimed before its jobs start, and summed up however they end."""
 
 import math
-import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from zcnn.cli.errors import one_line
+from zcnn.cli.process import cores
 from zcnn.cli.run_folder import RUN_FILE, SWEEP_FILE, Run, holds_results
 from zcnn.evaluation.files import locked, read_json, write_atomically, write_json
 
@@ -34,10 +34,6 @@ class ClaimSweep(Callback):
         except (ValueError, OSError) as error:  # Hydra would turn these into warnings, and carry on
             print(f"error: {one_line(error)}", file=sys.stderr)
             raise SystemExit(1) from None
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _plan(hydra: DictConfig) -> dict[str, Any]:
@@ -75,10 +71,13 @@ def _claim(folder: Path, config: DictConfig, command: str) -> dict[str, Any]:
     return plan
 
 
+def _cause(error: Exception) -> str:
+    return one_line(error) or f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
 def record_failure(run: Run, error: Exception) -> None:
     """Leave the cause in the job's folder, where the sweep's summary finds it."""
-    cause = one_line(error) or f"{type(error).__name__}: {' '.join(str(error).split())}"
-    headline = f"({' '.join(run.overrides)}) failed: {cause}"
+    headline = f"({' '.join(run.overrides)}) failed: {_cause(error)}"
     run.folder.mkdir(parents=True, exist_ok=True)
     write_atomically(run.folder / ERROR_FILE, f"{headline}\n\n{''.join(traceback.format_exception(error))}")
 
@@ -109,19 +108,18 @@ def watched(command: str, summarise: Summarise | None) -> Iterator[None]:
         stack.callback(_on_start.reset, _on_start.set(start))
         try:
             yield
-        except Exception:
+        except Exception as error:
             # A dead worker ends the sweep with the launcher's own error, and the list of jobs says more.
             if not any(any(folder.rglob(RUN_FILE)) for folder, _ in sweeps):
                 sweeps.clear()
                 raise
-            print(f"error: the sweep stopped early: {traceback.format_exc(0).splitlines()[-1]}", file=sys.stderr)
-            failures.append("")
+            failures.append(f"the sweep stopped early: {_cause(error)}")
         finally:
             for folder, plan in sweeps:
                 if summarise:
                     summarise(folder, plan["keys"])
                 failures += _failures(folder, plan["jobs"])
-            for line in filter(None, failures):
+            for line in failures:
                 print(f"error: {line}", file=sys.stderr)
     if failures:
         raise SystemExit(1)

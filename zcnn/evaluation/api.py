@@ -67,7 +67,7 @@ def evaluate(
             None runs the whole budget.
         max_frames: the budget of each point.
         seed, stream: choose the frames. Tune on a stream of its own, such as ``"tuning"``.
-        importance_sampling: draw deep fades more often, and weight the errors to match.
+        importance_sampling: draw deep fades and ill-conditioned channels more often, and weight the errors to match.
         mutual_information: add the column 1 − E log₂(1 + exp(∓LLR)), in bits for each bit.
         skip_higher_snr: leave out the points above the first where no detector errs.
         shard: (index, count): run only that part of the budget, whatever the errors. `read_results` joins shards.

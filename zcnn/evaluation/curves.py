@@ -34,7 +34,8 @@ def _names(curves: list[Curve], columns: list[str]) -> list[str]:
         for name, row in zip(names, firsts, strict=True):
             if len(alike[tuple(name)]) > 1 and row.get(column) not in (None, ""):
                 name.append(str(row[column]) if column in _NAMING else f"{column}={row[column]}")
-    return [", ".join(name) for name in names]
+    texts = [", ".join(name) for name in names]
+    return [f"{text} #{index + 1}" if texts.count(text) > 1 else text for index, text in enumerate(texts)]
 
 
 def split_curves(rows: Iterable[Mapping[str, Any]], metric: str, x: str) -> dict[str, Curve]:

@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
+import torch
 
 from zcnn._checks import check_bool, check_int
 from zcnn._settings import describe
 from zcnn.coding import Blocks, Scheme
-from zcnn.evaluation.importance import UNBIASED_SHARE, biased_fading, fade_scales
+from zcnn.evaluation.importance import MAX_WEIGHT, biased_paths
 from zcnn.evaluation.record import Layout
 from zcnn.evaluation.snr import noise_var_at
+from zcnn.kernels.band_solve import check_band_size
 from zcnn.link import seeded_generator
 
 # Changing either of these changes the frames of every seed.
@@ -32,8 +34,10 @@ class Sampler:
             raise ValueError(
                 f"importance_sampling biases the fading, and {type(channel).__name__} draws none; turn it off"
             )
+        if importance_sampling:
+            check_band_size(link.n, channel.max_delay)
         self.chunk = max(1, min(_CHUNK_SAMPLES // link.n, _MAX_CHUNK_FRAMES) // scheme.frames_per_block)
-        max_weight = 1 / UNBIASED_SHARE if importance_sampling else 1.0
+        max_weight = MAX_WEIGHT if importance_sampling else 1.0
         self.layout = Layout(scheme.bits_per_block, scheme.frames_per_block, link.n + link.prefix, max_weight)
 
     def describe(self) -> dict[str, Any]:
@@ -49,16 +53,13 @@ class Sampler:
         scheme, noise_var = self.scheme, noise_var_at(snr_db)
         link, channel = scheme.source.link, scheme.source.channel
         generator = seeded_generator(self.seed, self.stream, round(snr_db * 1e6), index)
-        frames = self.chunk * scheme.frames_per_block
         # The channels come first, so that runs that differ in waveform, pilots or code meet the same ones.
         if self.importance_sampling:
-            values = channel.fading_paths * scheme.frames_per_block
-            scales = fade_scales(link.constellation, noise_var, channel.fading_paths, values)
-            fading, ratio = biased_fading(self.chunk, values, scales, generator)
-            paths, weight = channel.draw(fading.view(frames, -1), generator).to(link.dtype, link.device), ratio.numpy()
+            paths, weight = biased_paths(scheme, self.chunk, noise_var, generator)
         else:
-            paths, weight = channel.sample(frames, generator, dtype=link.dtype, device=link.device), np.ones(self.chunk)
-        return scheme.draw(self.chunk, noise_var, generator, paths), weight
+            paths = channel.sample(self.chunk * scheme.frames_per_block, generator, dtype=link.dtype)
+            weight = torch.ones(self.chunk, dtype=torch.float64)
+        return scheme.draw(self.chunk, noise_var, generator, paths.to(link.dtype, link.device)), weight.numpy()
 
     def block_of(self, snr_db: float, frame: int) -> Blocks:
         """Return the one block that holds this frame."""

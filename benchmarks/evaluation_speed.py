@@ -1,0 +1,103 @@
+"""Time eval.py as a whole: python -m benchmarks.evaluation_speed
+
+It needs two idle cores and the joblib extra, and takes about 80 seconds.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+import zcnn
+from zcnn.cli.build import build_detectors, build_scheme, compose_config
+from zcnn.cli.process import keep_freed_memory
+from zcnn.evaluation.table import align
+
+EVAL = Path(__file__).resolve().parents[1] / "eval.py"
+# The cheapest detector leaves the evaluation's own work the largest share.
+SCENARIO = ["experiment=qpsk", "detector.lmmse.variance=mean", "snr_db=14", "stop.frame_errors=null"]
+SWEEP = [
+    "-m",
+    "experiment=qpsk",
+    "waveform=zc,afdm",
+    "seed=0,1",
+    "detector=vamp",
+    "snr_db=14",
+    "stop.frame_errors=null",
+]
+
+Line = tuple[str, str, str]
+
+
+def run_eval(*arguments: str) -> tuple[float, float]:
+    """Return the seconds and the peak memory in MB of one command, run in a folder of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        started = time.perf_counter()
+        child = subprocess.Popen([sys.executable, EVAL, *arguments], cwd=folder, stdout=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            raise SystemExit(f"eval.py {' '.join(arguments)} failed")
+        return time.perf_counter() - started, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def parts_seconds(frames: int) -> float:
+    """Return the time to draw and detect one frame in a bare loop, at the best of a few batch sizes."""
+    keep_freed_memory()  # as eval.py does
+    cfg = compose_config("eval", SCENARIO)
+    source = build_scheme(cfg).source
+    detector, generator = build_detectors(cfg, source.link)["lmmse"], zcnn.seeded_generator(0, "benchmark")
+    times = []
+    for batch in (512, 512, 1024, 2048):  # the first warms up
+        calls, started = max(1, frames // batch), time.perf_counter()
+        with torch.no_grad():
+            for _ in range(calls):
+                drawn = source.draw(batch, 10**-1.4, generator)
+                detector(drawn.y, drawn.paths, drawn.noise_var)
+        times.append((time.perf_counter() - started) / (calls * batch))
+    return min(times)
+
+
+def start_up() -> list[Line]:
+    return [("--help", f"{run_eval('--help')[0]:.2f} s", "2 s or less")]
+
+
+def throughput(frames: int) -> list[Line]:
+    parts, few = parts_seconds(frames // 30), frames // 50
+    (short, small), (long, large) = (
+        run_eval(*SCENARIO, "progress=false", f"stop.max_frames={count}") for count in (few, frames)
+    )
+    each = (long - short) / (frames - few)
+    return [
+        ("a frame, drawn and detected in a bare loop", f"{parts * 1e6:.1f} µs", ""),
+        ("each further frame in eval.py", f"{each * 1e6:.1f} µs", ""),
+        ("throughput of eval.py over that of its parts", f"{parts / each:.0%}", "80% or more"),
+        ("start-up and plots", f"{short - few * each:.1f} s", ""),
+        (f"peak memory at {few} and {frames} frames", f"{small:.0f} and {large:.0f} MB", "flat"),
+    ]
+
+
+def workers(frames: int) -> list[Line]:
+    job = [*SWEEP, "threads=1", "progress=false", f"stop.max_frames={frames}", "hydra/launcher=parallel"]
+    one, two = (run_eval(*job, f"hydra.launcher.n_jobs={count}")[0] for count in (1, 2))
+    return [
+        (f"four jobs of {frames} frames, one and two workers", f"{one:.1f} and {two:.1f} s", ""),
+        ("speed-up of two workers", f"{one / two:.2f}x", "1.5x or more"),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the frames, to see that it runs")
+    shrink = 100 if parser.parse_args().quick else 1
+    lines = start_up() + throughput(1_000_000 // shrink) + workers(50_000 // shrink)
+    print(align([("eval.py", "measured", "target"), *lines]))
+
+
+if __name__ == "__main__":
+    main()
