@@ -24,12 +24,12 @@ def draw(n: int, order: int, channel: zcnn.ChannelModel, count: int, snr_db: flo
 
 
 def sionna_nanoseconds(seconds: float) -> float:
-    """Return Sionna's time per branch, at the best of its algorithms and of three trellis sizes."""
+    """Return Sionna's time per branch, at the best of three trellis and batch sizes."""
     from sionna.phy.fec.conv import BCJRDecoder
 
     times = []
-    for algorithm, length, frames in (("map", 3, 4096), ("map", 6, 1024), ("map", 8, 256), ("log", 6, 1024)):
-        decoder = BCJRDecoder(rate=1 / 2, constraint_length=length, hard_out=False, algorithm=algorithm)
+    for length, frames in ((7, 256), (8, 128), (8, 256)):
+        decoder = BCJRDecoder(rate=1 / 2, constraint_length=length, hard_out=False, algorithm="map")
         call = functools.partial(decoder, torch.randn(frames, 2 * 256))
         times.append(1e3 * microseconds(call, frames, seconds) / (256 * 2**length))
     return min(times)

@@ -1,7 +1,5 @@
 """Recursions on a shift-register trellis. `zcnn.kernels.trellis_problem` describes their input."""
 
-from collections.abc import Callable, Iterable
-
 import torch
 from torch import Tensor
 
@@ -41,9 +39,7 @@ def forward_backward(
     return posteriors(signal, [chains] if metrics.numel() else [], MAX_LOG if max_log else LOG, by_label=True)
 
 
-def posteriors(
-    signal: Signal, groups: Iterable[Chains], mode: int, by_label: bool = False, per_bit: bool = True
-) -> Tensor:
+def posteriors(signal: Signal, groups: list[Chains], mode: int, by_label: bool = False, per_bit: bool = True) -> Tensor:
     """Run BCJR on chains that together cover every symbol.
 
     Returns ``[B, N, bits]`` LLRs of the symbols, or of the labels if ``by_label``. Without ``per_bit``, returns
@@ -51,34 +47,37 @@ def posteriors(
     """
     count = signal.logits.shape[2] if by_label else len(signal.points)
     out = signal.logits.new_empty(*signal.logits.shape[:2], count.bit_length() - 1 if per_bit else count)
+    if runs_compiled(*signal):
+        posteriors_compiled(signal, groups, mode, by_label, per_bit, out)
+        return out
     for chains in groups:
-        if runs_compiled(*signal):
-            posteriors_compiled(signal, chains, mode, by_label, per_bit, out)
-        else:
-            _in_parts(out, chains, 8, lambda part: posteriors_torch(signal, part, mode == MAX_LOG, by_label, per_bit))
+        for part in _parts(chains, 8 * out.element_size()):
+            out[_places(part, out)] = posteriors_torch(signal, part, mode == MAX_LOG, by_label, per_bit)
     return out
 
 
-def survivors(signal: Signal, groups: Iterable[Chains], depth: int | None, soft: bool) -> Tensor:
-    """Run Viterbi, and return ``[B, N, bits]``: ±1 for each bit, times its reliability if ``soft``.
+def survivors(signal: Signal, groups: list[Chains], depth: int | None, soft: bool) -> Tensor:
+    """Run Viterbi, and return LLRs ``[B, N, bits]``, of one fixed size unless ``soft``.
 
     A symbol is decided ``depth`` steps after it enters the trellis, or late enough not to matter if that is None.
     """
     out = signal.logits.new_empty(*signal.logits.shape[:2], len(signal.points).bit_length() - 1)
-    for chains in groups:
-        # A symbol meets its first rival only when it leaves the state.
-        release = release_steps(chains, max(depth, chains.memory) if soft and depth is not None else depth)
-        if runs_compiled(*signal):
-            survivors_compiled(signal, chains, release, soft, out)
-        else:
-            copies = 8 + soft * 8 * int(release[0] + 1) // chains.states
-            _in_parts(out, chains, copies, lambda part: survivors_torch(signal, part, release, soft))  # noqa: B023
+    releases = [_release_steps(chains, depth, soft) for chains in groups]
+    if runs_compiled(*signal):
+        survivors_compiled(signal, groups, releases, soft, out)
+        return out
+    for chains, release in zip(groups, releases, strict=True):
+        rivals = int(release[0] + 1) // chains.states if soft else 0
+        for part in _parts(chains, 8 * (out.element_size() + 8 * rivals)):
+            out[_places(part, out)] = survivors_torch(signal, part, release, soft)
     return out
 
 
-def release_steps(chains: Chains, depth: int | None) -> Tensor:
+def _release_steps(chains: Chains, depth: int | None, soft: bool) -> Tensor:
     """Return the step after which each symbol of a chain is decided, ``[length]``."""
     symbol, last = torch.arange(chains.length), chains.length - 1
+    if soft and depth is not None:  # a symbol meets its first rival only when it leaves the state
+        depth = max(depth, chains.memory)
     if chains.boundary == EXACT:
         return (symbol + (last if depth is None else depth)).clamp(max=last)
     if depth is not None:
@@ -88,10 +87,11 @@ def release_steps(chains: Chains, depth: int | None) -> Tensor:
     return (symbol // shared * shared + shared - 1).clamp(max=last) + chains.overlap
 
 
-def _in_parts(out: Tensor, chains: Chains, copies: int, twin: Callable[[Chains], Tensor]) -> None:
-    """Fill ``out`` from a twin that holds about ``copies`` values for each branch and step."""
-    size = copies * len(chains.labels) * (chains.length + chains.overlap) * out.element_size()
-    step = max(1, WORKSPACE_BYTES // size)
-    for start in range(0, len(chains.frame), step):
-        part = chains.part(slice(start, start + step))
-        out[part.frame[:, None], part.symbols(out.shape[1])] = twin(part)
+def _parts(chains: Chains, branch_bytes: int) -> list[Chains]:
+    """Split chains for a twin that holds about ``branch_bytes`` for each branch and step."""
+    step = max(1, WORKSPACE_BYTES // (branch_bytes * len(chains.labels) * (chains.length + chains.overlap)))
+    return [chains.part(slice(start, start + step)) for start in range(0, len(chains.frame), step)]
+
+
+def _places(chains: Chains, out: Tensor) -> tuple[Tensor, Tensor]:
+    return chains.frame[:, None], chains.symbols(out.shape[1])

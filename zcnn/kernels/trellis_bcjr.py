@@ -10,40 +10,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from zcnn.kernels.jit import kernel, prange
 from zcnn.kernels.lanes import LANES, load, maximum, splat, store
-from zcnn.kernels.trellis_math import IMPOSSIBLE, LOG, PROBABILITY, inlined, log, plus, routine, times
+from zcnn.kernels.lanes_math import log
+from zcnn.kernels.trellis_block import Block, Job, Staging, gather, run_jobs
+from zcnn.kernels.trellis_math import IMPOSSIBLE, LOG, PROBABILITY, entry, inlined, plus, routine, times
 from zcnn.kernels.trellis_problem import EXACT, WRAP, Chains, Signal
-from zcnn.kernels.trellis_steps import (
-    Block,
-    advance,
-    allocate,
-    as_arrays,
-    block_shapes,
-    gather,
-    metric_row,
-    next_index,
-    own_block,
-    reset,
-)
+from zcnn.kernels.trellis_steps import advance, butterflies, keep_metrics, metric_row, reset
 
-_STACK_VECTORS = 2**16  # rows of 16 lanes that the stack aims for
+_STACK_VECTORS = 2**17  # rows of 16 lanes that the stack aims for
 _BETA, _STACK = 1, 3  # slots 1 and 2 take turns for the backward weights, and the stack starts at slot 3
 
 
-def posteriors_compiled(signal: Signal, chains: Chains, mode: int, by_label: bool, per_bit: bool, out: Tensor) -> None:
+def posteriors_compiled(
+    signal: Signal, groups: list[Chains], mode: int, by_label: bool, per_bit: bool, out: Tensor
+) -> None:
     """The kernel behind `zcnn.kernels.trellis.posteriors`."""
-    length, by_label = chains.length, by_label or chains.memory == 0
-    if mode == PROBABILITY and (by_label or chains.boundary != WRAP):
-        mode = LOG
-    depth = min(length + 1, max(_STACK_VECTORS // chains.states, length.bit_length() + 16))
-    width = chains.label_count(signal) if by_label else 1 << chains.bits
-    shapes = block_shapes(signal, chains, _STACK + depth)
-    # Row 0 of the sums is the scratch; under EXACT, the others add up each step over the start states.
-    shapes += [(2 + length * (chains.boundary == EXACT), width, LANES), (_STACK + depth,), (LANES,)]
-    *block, sums, steps, index = allocate(chains, shapes, [out.dtype] * (len(shapes) - 2) + [torch.int64] * 2)
-    arrays = as_arrays(signal), as_arrays(chains), Block(*block)
-    _run(*arrays, sums, steps, index.view(np.uint64), mode, by_label, per_bit, out.numpy())
+    jobs, flat = [], out.flatten(0, 1).numpy()
+    for chains in groups:
+        length, labelled = chains.length, by_label or chains.memory == 0
+        own_mode = max(mode, LOG) if labelled or chains.boundary != WRAP else mode
+        slots = _STACK + min(length + 1, max(_STACK_VECTORS // chains.states, length.bit_length() + 16))
+        # Rows 0 and 1 of the sums are scratch; under EXACT, the others add up each step over the start states.
+        width = chains.label_count(signal) if labelled else 1 << chains.bits
+        scratch = [((2 + length * (chains.boundary == EXACT), width, LANES), out.dtype), ((slots,), torch.int64)]
+        jobs.append(Job(chains, slots, scratch, (own_mode, labelled, per_bit, flat)))
+    run_jobs(_run, signal, jobs)
 
 
 @inlined
@@ -91,26 +82,32 @@ def _reduce(sums: Any, result: Any, mode: int, per_bit: bool, width: int) -> Non
         store(result, bit, one - zero)
 
 
+@inlined
+def _scatter(result: Any, symbols: Any, t: int, out: Any) -> None:
+    for k in range(out.shape[1]):
+        for lane in range(len(symbols)):
+            out[symbols[lane, np.uint64(t)], k] = result[k, lane]
+
+
 @routine
 def _run_block(
     chains: Chains,
-    start: int,
     block: Block,
     sums: Any,
     steps: Any,
-    index: Any,
+    symbols: Any,
     mode: int,
     by_label: bool,
     per_bit: bool,
     out: Any,
 ) -> None:
     vectors, labels, bits, length = block.vectors, chains.labels, chains.bits, chains.length
-    states, n, lanes = vectors.shape[1] - 2, np.uint64(out.shape[1]), min(LANES, len(chains.frame) - start)
+    states = vectors.shape[1] - 2
     runs = states if chains.boundary == EXACT else 1
     # Plain ints: numba would compile `advance` anew for each constant.
     stack, forward, backward, one = np.int64(_STACK), np.bool_(False), np.bool_(True), np.int64(1)
-    for lane in range(lanes):
-        index[lane] = (chains.first[start + lane] + (length - 1) * chains.stride[start + lane]) % out.shape[1]
+    binary = mode == PROBABILITY and bits == 1 and per_bit  # steps so small that they are worth running in place
+    keep_metrics(block, mode)
     for run in range(runs):
         beta, top = np.int64(_BETA), stack
         reset(vectors[stack], -1 if chains.boundary == WRAP else run, mode)
@@ -128,9 +125,21 @@ def _run_block(
                 distance, free = wanted - steps[top], len(vectors) - 1 - top
                 # With f slots free, f(f + 1)/2 steps can be reversed by running each of them twice.
                 jump = min(free, max(1, distance - free + 1)) if 2 * distance <= free * (free + 1) else distance // 2
-                advance(block, labels, bits, mode, forward, top, top + 1, steps[top], jump)
+                if binary and jump == 1:
+                    metrics = block.metrics[metric_row(block, steps[top], mode)]
+                    butterflies(vectors[top], vectors[top + 1], metrics, labels, False, vectors[top])
+                else:
+                    advance(block, labels, bits, mode, forward, top, top + 1, steps[top], jump)
                 steps[top + 1] = steps[top] + jump
                 top += 1
+
+            if binary:
+                metrics = block.metrics[metric_row(block, t, mode)]
+                zeros, ones = butterflies(vectors[beta], vectors[3 - beta], metrics, labels, True, vectors[top])
+                store(sums, 1, log(ones) - log(zeros))
+                _scatter(sums[1], symbols, t, out)
+                beta = 3 - beta
+                continue
 
             total = sums[0]
             if by_label:
@@ -150,30 +159,25 @@ def _run_block(
             beta = 3 - beta
 
             if run == runs - 1:
-                _reduce(total, sums[1], max(mode, LOG), per_bit, out.shape[2])
-                for lane in range(lanes):
-                    chain = np.uint64(start + lane)
-                    for k in range(out.shape[2]):
-                        out[np.uint64(chains.frame[chain]), index[lane], k] = sums[1, k, lane]
-                    index[lane] = next_index(index[lane], n - np.uint64(chains.stride[chain]), n)
+                _reduce(total, sums[1], max(mode, LOG), per_bit, out.shape[1])
+                _scatter(sums[1], symbols, t, out)
 
 
-@kernel(parallel=True)
+@entry
 def _run(
     signal: Signal,
     chains: Chains,
-    blocks: Block,
+    block: Block,
+    staging: Staging,
     sums: Any,
     steps: Any,
-    index: Any,
     mode: int,
     by_label: bool,
     per_bit: bool,
     out: Any,
 ) -> None:
-    threads = len(sums)
-    for thread in prange(threads):
-        block = own_block(blocks, thread)
-        for start in range(np.int64(thread) * LANES, len(chains.frame), threads * LANES):
-            gather(signal, chains, start, block, mode)
-            _run_block(chains, start, block, sums[thread], steps[thread], index[thread], mode, by_label, per_bit, out)
+    for start in range(0, len(chains.frame), LANES):
+        gather(signal, chains, start, block, staging)
+        _run_block(
+            chains, block, sums, steps, staging.symbols[: len(chains.frame) - start], mode, by_label, per_bit, out
+        )

@@ -11,6 +11,7 @@ import torch
 
 WRAP, EXACT, TERMINATED = range(3)
 BOUNDARIES = {"wrap": WRAP, "exact": EXACT, "terminated": TERMINATED}
+HARD_LLR = 10.0  # the size of a decision that has no reliability
 
 
 class Signal(NamedTuple):

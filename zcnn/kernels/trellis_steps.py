@@ -5,117 +5,19 @@ step divides by, and the logarithm of all that was divided out so far.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 
-from zcnn.kernels.jit import as_array, use_torch_threads
 from zcnn.kernels.lanes import LANES, cload, imag, load, maximum, real, splat, store
-from zcnn.kernels.trellis_math import IMPOSSIBLE, LOG, MAX_LOG, PROBABILITY, exp, inlined, plus, routine, times
-from zcnn.kernels.trellis_problem import EXACT, Chains, Signal
-
-MAX_WORKSPACE_BYTES = 3 * 2**29  # of all threads together
-_CACHED_METRICS = 2**14  # vectors; beyond the processor's cache it is quicker to work them out again
+from zcnn.kernels.lanes_math import exp
+from zcnn.kernels.trellis_block import Block
+from zcnn.kernels.trellis_math import IMPOSSIBLE, LOG, MAX_LOG, PROBABILITY, inlined, plus, routine, times
 
 # Probabilities are kept between these, so that the product of two is a normal float32. The floor lets a path
 # jump to any state with probability 2⁻⁹⁶, and so limits an LLR to about 65.
 _CEILING, _FLOOR = 2.0**48, 2.0**-48
-
-
-class Block(NamedTuple):
-    """One thread's workspace. The last axis of each array is the lane, twice over where values are complex."""
-
-    observed: Any  # [length, 1 + taps, 2·LANES]: y and the taps, scaled to unit noise
-    logits: Any  # [length, K, LANES]
-    points: Any  # [M, 2·LANES]
-    residual: Any  # [labels, 2·LANES]
-    metrics: Any  # [length or 1, labels, LANES]
-    vectors: Any  # [slots, states + 2, LANES]
-
-
-def block_shapes(signal: Signal, chains: Chains, slots: int) -> list[tuple[int, ...]]:
-    length, labels = chains.length, chains.label_count(signal)
-    cached = length * labels <= _CACHED_METRICS * (16 if chains.boundary == EXACT else 1)
-    return [
-        (length, 1 + chains.taps, 2 * LANES),
-        (length, signal.logits.shape[2], LANES),
-        (len(signal.points), 2 * LANES),
-        (labels, 2 * LANES),
-        (length if cached else 1, labels, LANES),
-        (slots, chains.states + 2, LANES),
-    ]
-
-
-def allocate(chains: Chains, shapes: list[tuple[int, ...]], dtypes: list[torch.dtype]) -> list[np.ndarray]:
-    """Return an array of each shape for as many threads as have work and fit in memory, threads first."""
-    size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in zip(shapes, dtypes, strict=True))
-    if size > MAX_WORKSPACE_BYTES:
-        raise ValueError(
-            f"a trellis of {chains.states} states over {chains.length} symbols needs {size / 2**30:.1f} GB, past the "
-            f"limit of {MAX_WORKSPACE_BYTES / 2**30} GB; use a shorter frame, or ReducedBCJR with fewer states"
-        )
-    threads = min(use_torch_threads(), -(-len(chains.frame) // LANES), MAX_WORKSPACE_BYTES // size)
-    # torch aligns its memory to a whole vector, and numpy does not.
-    return [torch.empty(threads, *shape, dtype=dtype).numpy() for shape, dtype in zip(shapes, dtypes, strict=True)]
-
-
-def as_arrays(values: Any) -> Any:
-    return type(values)(*(as_array(value) if isinstance(value, torch.Tensor) else value for value in values))
-
-
-@inlined
-def own_block(blocks: Block, thread: int) -> Block:
-    a, b, c, d, e, f = blocks
-    return Block(a[thread], b[thread], c[thread], d[thread], e[thread], f[thread])
-
-
-@inlined
-def next_index(index: Any, stride: Any, n: Any) -> Any:
-    """Return (index + stride) mod n for unsigned values, without a division or a jump."""
-    return min(index + stride, index + stride - n)
-
-
-@routine
-def gather(signal: Signal, chains: Chains, start: int, block: Block, mode: int) -> None:
-    """Lay the chains from ``start`` side by side, and work out their metrics if those are to be kept."""
-    observed, logits, n = block.observed, block.logits, np.uint64(signal.logits.shape[1])
-    for point in range(len(block.points)):
-        store(block.points, point, splat(observed, signal.points[point].real))
-        store(block.points, (point, LANES), splat(observed, signal.points[point].imag))
-    # Steps go in tiles, so that the 16 lanes find each other's cache lines.
-    for tile in range(0, chains.length, 32):
-        steps = range(np.uint64(tile), np.uint64(min(tile + 32, chains.length)))
-        for t in steps:
-            for column in range(2 * observed.shape[1]):
-                store(observed, (t, 0, column * LANES), splat(observed, 0))
-        for lane in range(LANES):
-            chain = min(start + lane, len(chains.frame) - 1)
-            frame, stride = chains.frame[chain], np.uint64(chains.stride[chain])
-            first = np.uint64(chains.first[chain] + tile * chains.stride[chain]) % n
-            index = first
-            for t in steps:
-                for k in range(logits.shape[1]):
-                    logits[t, k, lane] = signal.logits[np.uint64(frame), index, k]
-                index = next_index(index, stride, n)
-            if chains.taps == 0:
-                continue
-            first, scale = next_index(first, np.uint64(chains.shift[chain]), n), signal.scale[frame]
-            for path in range(-1, signal.gain.shape[1]):
-                if path < 0:
-                    values, gain, column = signal.y[frame], signal.y.dtype.type(scale), np.uint64(0)
-                else:
-                    values, gain = signal.table[signal.cell[frame, path]], signal.gain[frame, path] * scale
-                    column = np.uint64(1 + chains.slot[signal.position[frame, path]])
-                index = first
-                for t in steps:
-                    value = values[index] * gain
-                    observed[t, column, lane] += value.real
-                    observed[t, column, lane + LANES] += value.imag
-                    index = next_index(index, stride, n)
-    if len(block.metrics) == chains.length:
-        for step in range(chains.length):
-            _fill_metrics(block, step, block.metrics[step], mode)
+_ONE = np.uint64(1)
 
 
 @routine
@@ -139,6 +41,14 @@ def _fill_metrics(block: Block, t: int, metrics: Any, mode: int) -> None:
     if mode == PROBABILITY:
         for k in range(len(metrics)):
             store(metrics, k, exp(maximum(load(metrics, k) - best, math.log(_FLOOR / _CEILING))) * _CEILING)
+
+
+@inlined
+def keep_metrics(block: Block, mode: int) -> None:
+    """Work out the metrics of every step, if the block has room for them."""
+    if len(block.metrics) == len(block.observed):
+        for t in range(len(block.metrics)):
+            _fill_metrics(block, t, block.metrics[t], mode)
 
 
 @inlined
@@ -180,6 +90,33 @@ def _step(old: Any, new: Any, metrics: Any, labels: Any, bits: int, mode: int, b
     store(new, states + 1, load(old, states + 1) + level)
 
 
+@inlined
+def butterflies(old: Any, new: Any, metrics: Any, labels: Any, backward: bool, alpha: Any) -> tuple[Any, Any]:
+    """One step for binary symbols in probabilities, where states i and i + states/2 lead to 2i and 2i + 1.
+
+    Going backward, it also returns the sums of ``alpha``·``old`` over the even and the odd states.
+    """
+    states, half = len(old) - 2, (len(old) - 2) >> 1
+    scale, best = 1.0 / load(old, states), splat(old, 0)
+    even = odd = splat(old, 0)
+    for i in range(half):
+        # Indexing within row 0 spares a multiplication by the length of a row.
+        low, high = np.uint64(2 * i), np.uint64(2 * i + states)
+        a, b = load(metrics, (0, labels[low] * LANES)), load(metrics, (0, labels[low + _ONE] * LANES))
+        c, d = load(metrics, (0, labels[high] * LANES)), load(metrics, (0, labels[high + _ONE] * LANES))
+        early, late = (i * LANES, (i + half) * LANES), (2 * i * LANES, (2 * i + 1) * LANES)
+        source, target = (late, early) if backward else (early, late)
+        first, second = load(old, (0, source[0])), load(old, (0, source[1]))
+        upper = (first * a + second * (b if backward else c)) * scale + _FLOOR
+        lower = (first * (c if backward else b) + second * d) * scale + _FLOOR
+        even, odd = even + first * load(alpha, (0, late[0])), odd + second * load(alpha, (0, late[1]))
+        best = maximum(best, maximum(upper, lower))
+        store(new, (0, target[0]), upper)
+        store(new, (0, target[1]), lower)
+    store(new, states, best)
+    return even, odd
+
+
 @routine
 def advance(
     block: Block, labels: Any, bits: int, mode: int, backward: bool, source: int, target: int, t: int, count: int
@@ -197,9 +134,9 @@ def advance(
         elif bits > 1:
             _step(old, new, metrics, labels, bits, PROBABILITY, backward)
         elif backward:
-            _step(old, new, metrics, labels, 1, PROBABILITY, True)
+            butterflies(old, new, metrics, labels, True, old)
         else:
-            _step(old, new, metrics, labels, 1, PROBABILITY, False)
+            butterflies(old, new, metrics, labels, False, old)
         source = written
         t += -1 if backward else 1
         t = length - 1 if t < 0 else 0 if t == length else t

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from zcnn.kernels.trellis_math import IMPOSSIBLE
-from zcnn.kernels.trellis_problem import EXACT, WRAP, Chains, Signal
+from zcnn.kernels.trellis_problem import EXACT, HARD_LLR, WRAP, Chains, Signal
 
 Reduction = Callable[[Tensor, int], Tensor]
 
@@ -137,7 +137,5 @@ def survivors_torch(signal: Signal, chains: Chains, release: Tensor, soft: bool)
             branch = torch.cat([branch, state[0] + oldest * states])
         state = torch.where(started, branch >> bits, state[0])
     decided = branch[..., None] >> torch.arange(bits - 1, -1, -1, device=device) & 1
-    llr = (2 * decided[0] - 1).to(metrics.dtype)
-    if soft:
-        llr = llr * torch.where(decided == decided[0], -IMPOSSIBLE, lead[..., None]).amin(0)
-    return llr.transpose(0, 1)
+    size = torch.where(decided == decided[0], -IMPOSSIBLE, lead[..., None]).amin(0) if soft else HARD_LLR
+    return ((2 * decided[0] - 1).to(metrics.dtype) * size).transpose(0, 1)

@@ -9,7 +9,6 @@ from zcnn.kernels.trellis import survivors
 from zcnn.kernels.trellis_problem import EXACT, WRAP
 from zcnn.link import Transceiver
 
-HARD_LLR = 10.0
 _MAX_SURVIVORS = 2**23  # states times the steps that a traceback spans
 
 
@@ -38,7 +37,7 @@ class Viterbi(TrellisDetector):
         self.depth = None if depth is None else check_int("depth", depth, 0, _MAX_SURVIVORS)
 
     def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
-        return survivors(*self._trellis(y, paths, noise_var, prior), self.depth, soft=False).mul_(HARD_LLR)
+        return survivors(*self._trellis(y, paths, noise_var, prior), self.depth, soft=False)
 
     def _largest_memory(self) -> int:
         whole = self.link.n if self.tail_biting == "exact" else 1
