@@ -90,6 +90,20 @@ def test_a_file_cut_short_is_named(saved):
         zcnn.read_paths(path)
 
 
+def test_no_damaged_byte_does_worse_than_raise_a_value_error(saved):
+    path = saved(SETS)
+    whole, refused = path.read_bytes(), 0
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + b"\x63" + whole[place + 1 :])
+        try:
+            gain = zcnn.read_paths(path).gain
+        except ValueError:
+            refused += 1
+        else:
+            assert path.name == "plain.mat" or np.array_equal(gain, SETS["gain"])  # the others have checksums
+    assert refused > 50
+
+
 @pytest.mark.parametrize(("content", "message"), [(b"", "neither"), (b"MATLAB 7.3 MAT-file", "with -v7")])
 def test_other_formats_are_named(content, message, tmp_path):
     (tmp_path / "paths.mat").write_bytes(content)

@@ -86,16 +86,14 @@ def test_only_extrinsic_information_goes_round_the_turbo_loop(generator):
     torch.testing.assert_close(llr, code.decode(word), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["LMMSE", "VAMP", "BCJR", "GenieBound"])
+@pytest.mark.parametrize("name", ["LMMSE", "VAMP", "BCJR", "Unfolded"])
 def test_turbo_iterations_remove_block_errors(name, generator):
     link = make_link("zc", 32, order=2 if name == "BCJR" else 16)
     source = zcnn.FrameSource(link, zcnn.RayleighChannel([0, 1, 2], 1.0, fractional=False))
     one, three = (zcnn.Scheme(source, zcnn.ConvolutionalCode([7, 5], frames=4), passes) for passes in (1, 3))
     blocks, detector = one.draw(300, 1.0 if name == "BCJR" else 0.1, generator), getattr(zcnn, name)(link)
     three.check(detector)
-    assert block_errors(three, detector, blocks) < (1.1 if name == "GenieBound" else 0.85) * block_errors(
-        one, detector, blocks
-    )
+    assert block_errors(three, detector, blocks) < 0.85 * block_errors(one, detector, blocks)
 
 
 def test_a_repeat_on_an_unchanged_channel_is_worth_exactly_3_db(generator):

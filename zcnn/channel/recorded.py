@@ -29,7 +29,7 @@ def read_paths(path: str | os.PathLike[str], n: int | None = None, spacing_hz: f
         path: of the file.
         n, spacing_hz: the frame's samples and subcarrier spacing, for physical units. Delays are rounded to samples.
     """
-    arrays = read_arrays(path, _ARRAYS)
+    arrays = read_arrays(path, _ARRAYS, MAX_RECORDED_PATHS)
     try:
         return paths_from_arrays(arrays, n, spacing_hz)
     except ValueError as fault:
