@@ -2,16 +2,19 @@
 # The defaults in conf/detector/ are what these plans choose with seed 0.
 default:
   points: ["trellis:10:4000", "qpsk:14:4000", "qam16:22:2000", "qam16_short:22:4000", "qam16_short:30:16000"]
+  hard_only: false
+  slack: 0.05
 
 vamp:
   grid:
     iterations: [10]
-    damping: [0.0, 0.1, 0.2, 0.3, 0.4, 0.5]
+    damping: [0.0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
 
 vamp_long:
   grid:
     iterations: [20, 40]
     damping: [0.2, 0.4, 0.6, 0.75]
+  slack: 0.0
   hard_only: true
 
 ep:

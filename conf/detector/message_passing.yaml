@@ -2,6 +2,6 @@
 message_passing:
   _target_: zcnn.MessagePassing
   iterations: 50
-  damping: 0.3
+  damping: 0.5
   spread: 2
   tolerance: 1.0e-3

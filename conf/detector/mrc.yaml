@@ -1,7 +1,7 @@
 # An iterative maximum-ratio-combining rake. Tuned by `zcnn tune mrc`.
 mrc:
   _target_: zcnn.MRC
-  iterations: 10
+  iterations: 5
   damping: 0.0
-  noise_scale: 2.0
+  noise_scale: 3.0
   spread: 1

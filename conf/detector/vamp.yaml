@@ -2,4 +2,4 @@
 vamp:
   _target_: zcnn.VAMP
   iterations: 10
-  damping: 0.3
+  damping: 0.5

@@ -2,4 +2,4 @@
 vamp_long:
   _target_: zcnn.VAMP
   iterations: 40
-  damping: 0.4
+  damping: 0.75

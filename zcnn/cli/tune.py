@@ -57,9 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="skip the frames that LMMSE gets right, which is far faster at high SNR",
     )
-    parser.add_argument(
-        "--slack", type=float, default=0.05, help="the share of BER to give up for fewer iterations (default: 0.05)"
-    )
+    parser.add_argument("--slack", type=float, help="the share of BER to give up for fewer iterations, such as 0.05")
     return parser
 
 
@@ -134,13 +132,14 @@ def choose(candidates: Sequence[Settings], scores: Sequence[float], slack: float
 
 def main(argv: list[str]) -> None:
     args = _parser().parse_intermixed_args(argv)
-    plans, slack = yaml.safe_load((CONF_DIR / "tune.yaml").read_text("utf-8")), check_real("--slack", args.slack, 0)
+    plans = yaml.safe_load((CONF_DIR / "tune.yaml").read_text("utf-8"))
     plan = plans["default"] | plans.get(args.detector, {})
+    slack = check_real("--slack", plan["slack"] if args.slack is None else args.slack, 0)
     candidates = _candidates(_parse_grid(args.grid) if args.grid else plan.get("grid", {}))
     points = [_point(text, args.detector, candidates, args.overrides) for text in args.at or plan["points"]]
     if not candidates[0]:
         raise ValueError(f"conf/tune.yaml has no grid for {args.detector}; give one with --grid SETTING=A,B")
-    hard_only = plan.get("hard_only", False) if args.hard_only is None else args.hard_only
+    hard_only = plan["hard_only"] if args.hard_only is None else args.hard_only
 
     counts = list(zip(*(_count(point, hard_only) for point in points), strict=True))
     if not any(tally.bit_errors for row in counts for tally in row):

@@ -26,7 +26,7 @@ class EP(DenseDetector):
         tolerance: a frame is done once no x̂ moves by this much in an iteration. 0 runs every iteration.
     """
 
-    def __init__(self, link: Transceiver, iterations: int = 10, damping: float = 0.95, tolerance: float = 1e-3) -> None:
+    def __init__(self, link: Transceiver, iterations: int = 20, damping: float = 0.98, tolerance: float = 1e-3) -> None:
         super().__init__(link)
         self.iterations = check_int("iterations", iterations, 1)
         self.damping = check_real("damping", damping, 0, 0.999)

@@ -55,7 +55,7 @@ class MessagePassing(SparseDetector):
     """
 
     def __init__(
-        self, link: Transceiver, iterations: int = 50, damping: float = 0.3, spread: int = 2, tolerance: float = 1e-3
+        self, link: Transceiver, iterations: int = 50, damping: float = 0.5, spread: int = 2, tolerance: float = 1e-3
     ) -> None:
         super().__init__(link, spread)
         self.iterations = check_int("iterations", iterations, 1)

@@ -29,7 +29,7 @@ class MRC(SparseDetector):
     """
 
     def __init__(
-        self, link: Transceiver, iterations: int = 10, damping: float = 0.0, noise_scale: float = 2.0, spread: int = 1
+        self, link: Transceiver, iterations: int = 5, damping: float = 0.0, noise_scale: float = 3.0, spread: int = 1
     ) -> None:
         super().__init__(link, spread)
         self.iterations = check_int("iterations", iterations, 1)

@@ -38,7 +38,7 @@ class VAMP(BandedDetector):
         damping: the share of the previous message that is kept, from 0 to below 1.
     """
 
-    def __init__(self, link: Transceiver, iterations: int = 10, damping: float = 0.3) -> None:
+    def __init__(self, link: Transceiver, iterations: int = 10, damping: float = 0.5) -> None:
         super().__init__(link)
         self.iterations = check_int("iterations", iterations, 1)
         self.damping = check_real("damping", damping, 0, 0.999)
