@@ -14,6 +14,7 @@ from zcnn._limits import WORKSPACE_BYTES
 from zcnn.kernels.jit import as_array, kernel, prange, runs_compiled, use_torch_threads
 from zcnn.kernels.lanes import LANES, load, splat, store, transpose
 from zcnn.kernels.trellis_math import IMPOSSIBLE, LOG, MAX_LOG, inlined, plus
+from zcnn.kernels.trellis_torch import reduction
 
 
 def marginals(
@@ -36,7 +37,7 @@ def marginals(
 def marginals_torch(
     row: Tensor, column: Tensor, outer: Tensor, inner: Tensor, right: Tensor, max_log: bool
 ) -> tuple[Tensor, Tensor]:
-    reduce = torch.amax if max_log else torch.logsumexp
+    reduce = reduction(max_log)
     left = (outer[:, None] + inner).flatten(0, 1)
     step = max(1, WORKSPACE_BYTES // (4 * len(left) * column.shape[1] * row.element_size()))
     rows, columns = [], []

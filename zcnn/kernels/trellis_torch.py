@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from zcnn.kernels.trellis_math import IMPOSSIBLE
 from zcnn.kernels.trellis_problem import EXACT, HARD_LLR, WRAP, Chains, Signal
@@ -11,9 +11,20 @@ from zcnn.kernels.trellis_problem import EXACT, HARD_LLR, WRAP, Chains, Signal
 Reduction = Callable[[Tensor, int], Tensor]
 
 
+def _log_sum(values: Tensor, dim: int) -> Tensor:
+    """`torch.logsumexp`, with a floor that keeps exp away from subnormal numbers, which are slow."""
+    largest = values.detach().amax(dim, keepdim=True)
+    return nn.functional.threshold(values - largest, -45.0, -45.0).exp().sum(dim).log() + largest.squeeze(dim)
+
+
+def reduction(max_log: bool) -> Reduction:
+    """Return the sum of log weights along an axis."""
+    return torch.amax if max_log else _log_sum
+
+
 def bit_llrs(weights: Tensor, max_log: bool) -> Tensor:
     """Return LLRs ``[..., log2 K]`` of the bits of an index, from its log weights ``[..., K]``."""
-    reduce: Reduction = torch.amax if max_log else torch.logsumexp
+    reduce = reduction(max_log)
     width = weights.shape[-1].bit_length() - 1
     halves = [reduce(reduce(weights.unflatten(-1, (1 << bit, 2, -1)), -3), -1) for bit in range(width)]
     return torch.stack(halves, -2).diff()[..., 0] if halves else weights[..., :0]
@@ -77,7 +88,7 @@ def _settled(steps: list[Tensor], chains: Chains, reduce: Reduction, backward: b
 
 def posteriors_torch(signal: Signal, chains: Chains, max_log: bool, by_label: bool, per_bit: bool) -> Tensor:
     """Return the values of `zcnn.kernels.trellis.posteriors` for each chain, ``[C, length, ...]``."""
-    reduce: Reduction = torch.amax if max_log else torch.logsumexp
+    reduce = reduction(max_log)
     metrics = _branch_metrics(signal, chains)
     steps, states, device = list(metrics.unbind()), chains.states, metrics.device
     sums = []

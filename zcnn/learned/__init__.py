@@ -3,6 +3,7 @@
 from zcnn.learned.conv import ConvEqualizer
 from zcnn.learned.gnn import GNN
 from zcnn.learned.loading import load_detector
+from zcnn.learned.neural_bcjr import NeuralBCJR
 from zcnn.learned.unfolded import Unfolded
 
-__all__ = ["GNN", "ConvEqualizer", "Unfolded", "load_detector"]
+__all__ = ["GNN", "ConvEqualizer", "NeuralBCJR", "Unfolded", "load_detector"]
