@@ -12,7 +12,7 @@ snr_db: "0:5:20" # training draws from the lowest to the highest; validation run
 ebno_db: null # takes the place of snr_db
 batch_size: null # frames in a step of each process; null takes 3072 symbols' worth, and at least 16
 validation_frames: null # at each SNR; null takes 65536 symbols' worth
-loss_knee: 0.008 # nats a bit; a frame's cross-entropy counts logarithmically above it. null never bends
+loss_knee: 0.015 # nats a bit; a frame's cross-entropy counts logarithmically above it. null never bends
 
 optimizer:
   lr: 0.005

@@ -9,4 +9,5 @@ n: null # such as [64, 81]
 max_doppler: null # [low, high], in bins
 paths: null # [low, high], Rayleigh paths of equal power
 max_delay: null # of those paths, in samples
+fractional_share: null # of the batches have fractional Dopplers; the others round them
 scenario_share: 0.0 # of the batches keep the scenario all the same

@@ -1,5 +1,5 @@
 _target_: zcnn.Unfolded
 iterations: 10
 hidden: 32
-restarts: 8 # for frames that end in doubt; not used in training
+search: 48 # symbols that a beam search revises in a doubtful frame; not used in training
 tolerance: 0.02

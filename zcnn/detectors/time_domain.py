@@ -74,6 +74,11 @@ class LinearStep:
         """Return y − H·mean, in time."""
         return self._received - band_apply(self._rows, self.link.modulate(mean.to(self._received.dtype)))
 
+    def columns(self, symbols: Tensor) -> Tensor:
+        """Return what each of ``[B, K]`` symbols, sent alone, looks like when received: ``[B, K, N]``, in time."""
+        units = self._rows.new_zeros(*symbols.shape, self.link.n).scatter_(2, symbols[..., None], 1)
+        return torch.stack([band_apply(self._rows, sent) for sent in self.link.modulate(units).unbind(1)], 1)
+
     def extrinsic(
         self, mean: Tensor | None, variance: Tensor, exact: bool = False, residual: Tensor | None = None
     ) -> Message:

@@ -71,7 +71,7 @@ def read_checkpoint(path: Source) -> dict[str, Any]:
         raise ValueError(f"{path} is not a zcnn checkpoint; use a file that train.py wrote")
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and zcnn {zcnn.__version__} reads up to {FORMAT_VERSION}; upgrade zcnn"
+            f"{path} has format version {version}, and this zcnn reads up to {FORMAT_VERSION}; upgrade zcnn"
         )
     try:
         whole = isinstance(stored["model"]["class"], str) and isinstance(stored["model"]["settings"], dict)

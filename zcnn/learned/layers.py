@@ -22,14 +22,14 @@ def zero_initialised(layer: Layer) -> Layer:
 
 
 def tame_gradient(values: Tensor) -> Tensor:
-    """Return ``values``, with each frame's gradient capped at the batch's ninth decile.
+    """Return ``values``, with each frame's gradient capped at ten times the batch's ninth decile.
 
     Now and then one frame's iterations turn chaotic, and its gradient would drown those of all the others.
     """
 
     def cap(gradient: Tensor) -> Tensor:
         norm = energy(gradient).flatten(1).sum(1).sqrt()
-        limit = norm.kthvalue(math.ceil(0.9 * len(norm))).values
+        limit = 10 * norm.kthvalue(math.ceil(0.9 * len(norm))).values
         return gradient * (limit / norm.clamp(min=1e-30)).clamp(max=1).view(-1, *[1] * (gradient.ndim - 1))
 
     if values.requires_grad:

@@ -27,7 +27,7 @@ def load_detector(source: Source, link: Transceiver | None = None, cls: type | N
 
     >>> import zcnn
     >>> link = zcnn.Transceiver(zcnn.ZC(256, 171), zcnn.Constellation.qam(16), prefix=2)
-    >>> load_detector("unfolded", link, restarts=0).restarts
+    >>> load_detector("unfolded", link, search=0).search
     0
     """
     if not isinstance(link, Transceiver | None):

@@ -8,6 +8,7 @@ from pathlib import Path
 from torch import Tensor
 
 from zcnn.channel import Paths
+from zcnn.constellation import Constellation
 from zcnn.link import Transceiver
 
 _FOLDER = Path(__file__).parent / "weights"
@@ -65,9 +66,11 @@ def shipped_file(name: str, link: Transceiver | None) -> Path:
         if len(files) == 1:
             return next(iter(files.values()))
         raise ValueError(f"{name} has weights for {', '.join(files)}; pass link=, whose constellation picks one")
-    if link.constellation.name not in files:
+    # A trainable constellation goes by the points that it starts from.
+    points = Constellation(link.constellation.points.detach()).name
+    if points not in files:
         raise ValueError(
-            f"{name} ships no weights for {link.constellation.name}, only for {', '.join(files)}; "
+            f"{name} ships no weights for {points}, only for {', '.join(files)}; "
             "train some with train.py, and load its checkpoint"
         )
-    return files[link.constellation.name]
+    return files[points]

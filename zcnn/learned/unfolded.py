@@ -12,7 +12,7 @@ from zcnn.channel import Paths
 from zcnn.detectors.time_domain import BandedDetector, LinearStep, Message
 from zcnn.detectors.vamp import MAX_DIVERGENCE
 from zcnn.learned.layers import Linear, SymbolLinear, energy, log_ratio, tame_gradient, zero_initialised
-from zcnn.learned.restarts import with_restarts
+from zcnn.learned.list_search import search_doubtful
 from zcnn.link import Transceiver, seeded_generator
 
 _PROBES = 4
@@ -51,7 +51,8 @@ class Unfolded(BandedDetector):
         link: the link to detect on.
         iterations: the most that a frame gets. Outside training, frames leave as soon as they have settled.
         hidden: width of the per-symbol network.
-        restarts: further runs on a frame that ends in doubt, each from another start (see `zcnn.learned.restarts`).
+        search: in a frame that ends in doubt, a beam search revises this many symbols, the least certain ones.
+            0 leaves the network's output as it is. Training never searches.
         tolerance: a frame has settled when no symbol moves by more than this share of its noise variance, squared.
             0 runs every iteration.
     """
@@ -61,17 +62,18 @@ class Unfolded(BandedDetector):
         link: Transceiver,
         iterations: int = 10,
         hidden: int = 32,
-        restarts: int = 8,
+        search: int = 48,
         tolerance: float = 0.02,
     ) -> None:
         super().__init__(link)
         self.iterations = check_int("iterations", iterations, 1)
-        self.restarts = check_int("restarts", restarts, 0, 256)
+        self.search = check_int("search", search, 0, 256)
         self.tolerance = check_real("tolerance", tolerance, 0)
         hidden = check_int("hidden", hidden, 1, 1024)
         self.summarise = Linear(_FRAME_FEATURES + _SYMBOL_FEATURES + _MEMORY + _CONTEXT, _CONTEXT)
         self.broadcast = Linear(_CONTEXT, hidden)
         self.first = SymbolLinear(_SYMBOL_FEATURES + _MEMORY, hidden)
+        self.guard = nn.Parameter(torch.zeros(hidden, 1))  # marks the symbols that are known to be zero
         self.second = SymbolLinear(hidden, _MEMORY + 4)
         self.offsets = zero_initialised(Linear(_CONTEXT, _MEMORY + 4))
         self.confidence = nn.Sequential(
@@ -84,12 +86,9 @@ class Unfolded(BandedDetector):
 
     def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         step = self.linear_step(y, paths, noise_var)
-        belief = self.prior_message(y, prior)
-        found = self._run(step, belief, prior)
+        found = self._run(step, self.prior_message(y, prior), prior)
         llr = self.link.constellation.llr(*found, prior)
-        if not self.restarts or self.iterations == 1:
-            return llr
-        return with_restarts(self._run, step, belief, prior, found, llr, self._probes.like(y), self.restarts)
+        return search_doubtful(step, found, llr, prior, self.search) if self.search else llr
 
     def training_llrs(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> list[Tensor]:
         y, prior = self._without_pilots(y, paths, prior)
@@ -141,8 +140,10 @@ class Unfolded(BandedDetector):
 
         inputs = torch.cat([by_symbol, state.memory], 1)
         context = torch.tanh(self.summarise(torch.cat([by_frame, inputs.mean(2), state.context], 1)))
-        hidden = self.first(inputs, self.broadcast(context)).relu_()
-        outputs = self.second(hidden, self.offsets(context))
+        hidden = self.first(inputs, self.broadcast(context))
+        if link.pilots is not None:
+            hidden = hidden + self.guard.to(hidden.dtype) * (1 - link.keep_data(torch.ones_like(state.spread[0])))
+        outputs = self.second(hidden.relu_(), self.offsets(context))
         memory = torch.tanh(outputs[:, :_MEMORY])
         log_variance, damping, onsager_change, momentum = outputs[:, _MEMORY:].clamp(-8, 8).unbind(1)
 
@@ -153,7 +154,8 @@ class Unfolded(BandedDetector):
         denoised, spread = map(link.keep_data, link.constellation.denoise(estimate, variance, prior))
 
         divergence = (spread / variance).mean(1, keepdim=True).clamp(max=MAX_DIVERGENCE)
-        onsager = divergence / (1 - divergence) * (1 + torch.tanh(onsager_change))
+        onsager = divergence / (1 - divergence)
+        onsager = onsager + (onsager + 0.7) * torch.tanh(onsager_change)
         extrinsic = denoised + (denoised - estimate) * onsager
         kept = torch.sigmoid(damping - 1)
         mean = extrinsic + (state.belief_mean - extrinsic) * kept

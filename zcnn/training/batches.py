@@ -46,6 +46,7 @@ class Mix:
     max_doppler: Sequence[float] | None = None
     paths: Sequence[int] | None = None
     max_delay: int | None = None
+    fractional_share: float | None = None
 
 
 class Batches:
@@ -67,15 +68,20 @@ class Batches:
         self._paths = _span("paths", len(channel.delays) if mix.paths is None else mix.paths, 1, MAX_PATHS, check_int)
         delay = channel.max_delay if mix.max_delay is None else mix.max_delay
         self._max_delay = check_int("data.max_delay", delay, 0, MAX_DELAY)
-        self._varies_channel = any(value is not None for value in (mix.max_doppler, mix.paths, mix.max_delay))
+        fractional = channel.fractional or not channel.max_doppler
+        share = float(fractional) if mix.fractional_share is None else mix.fractional_share
+        self._fractional_share = check_real("data.fractional_share", share, 0, 1)
+        channel_keys = mix.max_doppler, mix.paths, mix.max_delay, mix.fractional_share
+        self._varies_channel = any(value is not None for value in channel_keys)
         self.varies = self._varies_channel or mix.n is not None or bool(self._waveforms)
         self._link = functools.cache(self._build_link)
 
     def hardest_variants(self) -> list[Scheme]:
         """Return the widest channel on each link of the mix, so that a run can fail before it starts."""
         names = self._waveforms or [""]
-        widest = self._doppler[1], [i % (self._max_delay + 1) for i in range(self._paths[1] - 1)] + [self._max_delay]
-        return [self._variant(name, n, *widest) for name in names for n in self._sizes if self.varies]
+        delays = [i % (self._max_delay + 1) for i in range(self._paths[1] - 1)] + [self._max_delay]
+        widest = RayleighChannel(delays, self._doppler[1], self._fractional_share > 0)
+        return [self._variant(name, n, widest) for name in names for n in self._sizes if self.varies]
 
     def draw(self, detector: Any, rank: int, step: int) -> list[tuple[Any, Frames, Tensor | None]]:
         """Return the calls to train on, each as (the detector on the batch's link, frames, prior)."""
@@ -96,7 +102,7 @@ class Batches:
         return calls
 
     def _choose_scheme(self, generator: torch.Generator) -> Scheme:
-        share, waveform, size, doppler, count, layout = torch.rand(6, generator=generator).tolist()
+        share, waveform, size, doppler, count, layout, grid = torch.rand(7, generator=generator).tolist()
         if not self.varies or share < self.mix.scenario_share:
             return self.scheme
         paths = self._paths[0] + int(count * (self._paths[1] - self._paths[0] + 1))
@@ -107,13 +113,12 @@ class Batches:
         position = int(doppler * (_DOPPLER_STEPS + 1)) / _DOPPLER_STEPS
         max_doppler = self._doppler[0] + position * (self._doppler[1] - self._doppler[0])
         name = self._waveforms[int(waveform * len(self._waveforms))] if self._waveforms else ""
-        return self._variant(name, self._sizes[int(size * len(self._sizes))], max_doppler, delays)
+        channel = RayleighChannel(delays, max_doppler, grid < self._fractional_share)
+        return self._variant(name, self._sizes[int(size * len(self._sizes))], channel)
 
-    def _variant(self, waveform: str, n: int, max_doppler: float, delays: list[int]) -> Scheme:
+    def _variant(self, waveform: str, n: int, varied_channel: RayleighChannel) -> Scheme:
         source = self.scheme.source
-        channel = source.channel
-        if self._varies_channel:
-            channel = RayleighChannel(delays, max_doppler, channel.fractional or not channel.max_doppler)
+        channel = varied_channel if self._varies_channel else source.channel
         support = source.impairments.design_support(channel)
         link = self._link(waveform, n, support[0], math.ceil(support[1]), support[2], channel.max_delay)
         varied = FrameSource(**source.settings() | {"link": link, "channel": channel})
@@ -143,7 +148,7 @@ class Batches:
         variance = noise_var[:hard].repeat_interleave(pool)
         step = LinearStep(link, paths.gain.new_zeros(hard * pool, link.n), paths[: hard * pool], variance)
         # LMMSE error alone would pick deep fades, where nothing is left to learn; the power tilts to ill-conditioning.
-        hardness = step.error_variance() * step.power**0.6
+        hardness = step.error_variance() * step.power**0.3
         worst = hardness.view(hard, pool).argmax(1) + pool * torch.arange(hard, device=link.device)
         return paths[torch.cat([worst, torch.arange(hard * pool, count, device=link.device)])]
 

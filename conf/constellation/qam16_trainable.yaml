@@ -1,0 +1,4 @@
+defaults:
+  - qam16
+
+trainable: true

@@ -1,0 +1,4 @@
+defaults:
+  - pilot
+
+pilot_snr_db: 40.0

@@ -1,0 +1,107 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import zcnn
+from tests.dense import make_link
+from zcnn.learned.checkpoint import FORMAT_VERSION, KEY, pack
+from zcnn.learned.shipped import SHIPPED
+
+SAMPLES = Path(__file__).parent / "samples"
+WEIGHTS = sorted((Path(zcnn.__file__).parent / "learned" / "weights").glob("*.ckpt"))
+
+
+def saved(tmp_path, link=None, edit=lambda stored: None):
+    link = link or make_link("afdm", 16, rotation=0.2)
+    model = zcnn.Unfolded(link, iterations=3, hidden=4)
+    torch.nn.init.normal_(model.second.weight, generator=torch.Generator().manual_seed(0))
+    stored = pack(model, {"iterations": 3, "hidden": 4}, link)
+    edit(stored)
+    torch.save({KEY: stored}, tmp_path / "model.ckpt")
+    return model, tmp_path / "model.ckpt"
+
+
+def llr(detector):
+    source = zcnn.FrameSource(detector.link, zcnn.RayleighChannel([0, 2], 1.0))
+    frames = source.draw(4, 0.1, torch.Generator().manual_seed(0))
+    return detector(frames.y, frames.paths, frames.noise_var)
+
+
+@pytest.mark.parametrize("pilots", [False, True])
+def test_a_checkpoint_brings_back_its_model_and_its_link(tmp_path, pilots):
+    link = make_link("afdm", 64, rotation=0.2)
+    if pilots:
+        layout = zcnn.PilotCSI().make_pilots(link.waveform, 2, 1.0, False)
+        link = zcnn.Transceiver(link.waveform, link.constellation, 2, layout)
+    model, path = saved(tmp_path, link)
+    state = torch.get_rng_state()
+    loaded = zcnn.load_detector(path)
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.testing.assert_close(llr(loaded), llr(model), atol=1e-3, rtol=1e-3)
+    assert zcnn.load_detector(path, make_link("otfs", 36)).link.n == 36
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_the_sample_of_every_format_version_opens_and_gives_its_llrs(version):
+    call = torch.load(SAMPLES / f"v{version}_call.pt", weights_only=True)
+    found = zcnn.load_detector(SAMPLES / f"v{version}.ckpt")(call["y"], zcnn.Paths(*call["paths"]), call["noise_var"])
+    torch.testing.assert_close(found, call["llr"], atol=1e-2, rtol=1e-3)
+
+
+def test_shipped_weights_are_complete_and_small():
+    assert {file.stem.partition("-")[0] for file in WEIGHTS} == set(SHIPPED)
+    assert sum(file.stat().st_size for file in WEIGHTS) < 5e6
+    for file in WEIGHTS:
+        assert zcnn.load_detector(file).link.constellation.name == file.stem.partition("-")[2]
+
+
+class Payload:
+    def __init__(self, folder):
+        self.folder = folder
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.folder),)
+
+
+def test_loading_runs_no_code(tmp_path):
+    _, path = saved(tmp_path, edit=lambda stored: stored.update(extra=Payload(tmp_path / "ran")))
+    with pytest.raises(ValueError, match="objects other than tensors"):
+        zcnn.load_detector(path)
+    call = {"class": "os.mkdir", "settings": {"path": str(tmp_path / "ran")}}
+    for edit in (lambda stored: stored.update(model=call), lambda stored: stored["link"].update(waveform=call)):
+        with pytest.raises(ValueError, match="not part of zcnn"):
+            zcnn.load_detector(saved(tmp_path, edit=edit)[1])
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda stored: stored.update(format_version=99), "version 99.*upgrade"),
+        (lambda stored: stored.pop("format_version"), "not a zcnn checkpoint"),
+        (lambda stored: stored.pop("link"), "damaged"),
+        (lambda stored: stored["weights"]["first.weight"].fill_(torch.nan), "not finite"),
+        (lambda stored: stored["weights"].pop("first.weight"), "first.weight is absent"),
+        (lambda stored: stored["model"]["settings"].update(depth=3), "do not fit"),
+    ],
+)
+def test_a_damaged_checkpoint_is_named(tmp_path, edit, message):
+    with pytest.raises(ValueError, match=message):
+        zcnn.load_detector(saved(tmp_path, edit=edit)[1])
+
+
+def test_a_wrong_file_link_or_class_is_named(tmp_path):
+    _, path = saved(tmp_path)
+    with pytest.raises(ValueError, match=r"constellation qpsk.*qam16"):
+        zcnn.load_detector(path, make_link("zc", 16, 16))
+    with pytest.raises(ValueError, match="not a GNN"):
+        zcnn.load_detector(path, cls=zcnn.GNN)
+    with pytest.raises(ValueError, match="no weights for psk8"):
+        zcnn.load_detector("unfolded", make_link("zc", 64, 8))
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(ValueError, match="truncated"):
+        zcnn.load_detector(path)
+    with pytest.raises(ValueError, match="does not exist"):
+        zcnn.load_detector(tmp_path / "absent.ckpt")

@@ -1,0 +1,53 @@
+import pytest
+import torch
+
+import zcnn
+from tests.dense import make_link
+from zcnn.training.batches import Batches, Mix
+
+LINK = make_link("zc", 64, 16)
+SCHEME = zcnn.Scheme(zcnn.FrameSource(LINK, zcnn.RayleighChannel([0, 1, 2], 1.0)))
+
+
+def draw(mix, step=0, rank=0, seed=0, size=32):
+    return Batches(SCHEME, mix, [10, 20], size, seed).draw(zcnn.LMMSE(LINK), rank, step)[0]
+
+
+def test_a_batch_depends_on_seed_rank_and_step_and_on_nothing_else():
+    places = [{}, {"step": 1}, {"rank": 1}, {"seed": 1}]
+    received = [draw(Mix(), **place)[1].y for place in places]
+    assert torch.equal(draw(Mix())[1].y, received[0])
+    assert len(torch.cat(received)[:, 0].real.unique()) == 4 * 32
+
+
+def test_streams_are_unrelated_and_uniform():
+    streams = [zcnn.seeded_generator(0, name, 0, 0) for name in ("training", "validation", "evaluation")]
+    values = torch.stack([torch.rand(10_000, generator=generator) for generator in streams])
+    torch.testing.assert_close(values.corrcoef(), torch.eye(3), atol=0.04, rtol=0)
+    torch.testing.assert_close(values.mean(1), torch.full((3,), 0.5), atol=0.02, rtol=0)
+
+
+def test_ranges_are_covered_and_kept():
+    mix = Mix(waveforms=["zc", "otfs"], n=[48, 81], max_doppler=[0.5, 2], paths=[1, 4], max_delay=3)
+    calls = [draw(mix, step, size=8) for step in range(40)]
+    assert {(d.link.waveform.name, d.link.n) for d, _, _ in calls} == {(w, n) for w in mix.waveforms for n in mix.n}
+    assert {frames.paths.gain.shape[1] for _, frames, _ in calls} == {1, 2, 3, 4}
+    assert max(frames.paths.max_delay for _, frames, _ in calls) == 3
+    assert 1.5 < max(frames.paths.doppler.abs().max() for _, frames, _ in calls) <= 2
+    snr_db = -10 * torch.cat([frames.noise_var for _, frames, _ in calls]).log10()
+    assert (snr_db.min().item(), snr_db.max().item()) == pytest.approx((10, 20), abs=0.3)
+
+
+def test_hard_frames_are_harder():
+    def bit_errors(mix):
+        detector, frames, _ = draw(mix, size=200)
+        return ((detector(frames.y, frames.paths, frames.noise_var) > 0) != frames.bits).sum()
+
+    assert bit_errors(Mix(hard_pool=16, hard_share=1.0)) > 1.5 * bit_errors(Mix())
+
+
+def test_synthetic_priors_are_calibrated():
+    _, frames, prior = draw(Mix(prior_share=1.0), size=200)
+    assert ((prior > 0) != frames.bits).sum().item() == pytest.approx(
+        torch.sigmoid(-prior.abs()).sum().item(), rel=0.05
+    )

@@ -1,0 +1,99 @@
+"""A list search over the few symbols that an iterative detector leaves in doubt.
+
+On an ill-conditioned frame the iterations can settle on a wrong value along a direction that the channel all but
+erases. The damage is local: a dozen symbols, which the detector knows to be uncertain. With the others held at their
+means, those form a small dense problem, which a beam search solves almost exactly.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from zcnn.detectors.time_domain import LinearStep, Message
+from zcnn.learned.layers import energy
+
+_BEAM = 32
+_DOUBT = 0.05  # bit errors that a frame expects of itself
+_LEAST_EXCESS = 1.3  # variance at the doubtful bits, over that of the noise alone
+_MOST_OUTSIDE = 1.0  # bit errors expected among the symbols that the search holds fixed
+_SLACK = 0.3  # how far the search strays from the detector's means, as a variance in squared point spacings
+_VALUES_AT_ONCE = 2**20
+
+
+def search_doubtful(step: LinearStep, found: Message, llr: Tensor, prior: Tensor | None, symbols: int) -> Tensor:
+    """Return ``llr`` ``[B, N, bits]``, revised on the ``symbols`` least certain symbols of each doubtful frame.
+
+    ``found`` is the estimate from which ``llr`` follows. The revised values carry no gradient.
+    """
+    link = step.link
+    symbols = min(symbols, link.data_symbols)
+    with torch.no_grad():
+        doubt = link.keep_data(torch.sigmoid(-llr.abs()).sum(2))
+        errors = doubt.sum(1)
+        floor = (step.noise_var / step.power)[:, 0]
+        interfered = (doubt * found.variance).sum(1) > _LEAST_EXCESS * errors * floor
+        frames = ((errors > _DOUBT) & interfered).nonzero()[:, 0]
+        if not len(frames):
+            return llr
+        rank = link.keep_data(found.variance[frames] / (1 + llr[frames].abs().amin(2)).sqrt())
+        chosen = rank.topk(symbols, 1).indices
+        local = errors[frames] - doubt[frames].gather(1, chosen).sum(1) < _MOST_OUTSIDE
+        frames, chosen = frames[local], chosen[local]
+        if not len(frames):
+            return llr
+        size = max(1, _VALUES_AT_ONCE // max(symbols * link.n, _BEAM * link.constellation.order))
+        revised = [
+            _revise(step[part], llr[part], None if prior is None else prior[part], own)
+            for part, own in zip(frames.split(size), chosen.split(size), strict=True)
+        ]
+    return llr.index_put((frames[:, None], chosen), torch.cat(revised))
+
+
+def _revise(step: LinearStep, llr: Tensor, prior: Tensor | None, chosen: Tensor) -> Tensor:
+    """Return new LLRs ``[B, K, bits]`` for the ``chosen`` symbols, which come least certain first."""
+    constellation, frames = step.link.constellation, torch.arange(len(llr), device=llr.device)[:, None]
+    mean, spread = map(step.link.keep_data, constellation.moments(llr))
+    columns = step.columns(chosen)
+    gram = (columns.conj() @ columns.mT / step.noise_var[..., None]).to(torch.complex128)
+    matched = (columns.conj() @ step.residual(mean)[..., None] / step.noise_var[..., None]).to(gram.dtype)
+
+    # With e = x − mean, the misfit is ‖Re − target‖² − Σ|e|²/variance up to a constant. Adding the last sum inside
+    # R and taking it out again keeps the first choices, made with the rest unknown, near the detector's belief.
+    points, labels = constellation.points.detach().to(mean), constellation.labels.to(llr)
+    spacing = energy(points[:, None] - points).fill_diagonal_(math.inf).amin(1).mean()
+    precision = 1 / (spread[frames, chosen] + _SLACK * spacing)
+    jitter = 1e-6 * gram.diagonal(dim1=1, dim2=2).real  # covers the rounding of single precision
+    lower = torch.linalg.cholesky(gram + torch.diag_embed(precision + jitter))
+    target = torch.linalg.solve_triangular(lower, matched, upper=False)[..., 0]
+    offsets = points - mean[frames, chosen, None]
+    cost = -energy(offsets) * precision[..., None]
+    if prior is not None:
+        known = prior[frames, chosen]
+        cost = cost + known.clamp(min=0) @ (1 - labels.T) - known.clamp(max=0) @ labels.T
+    index, misfit = _beam_search(lower.mH.to(mean.dtype), target.to(mean.dtype), offsets, cost)
+
+    # A bit value that no survivor holds is at least as unlikely as the worst of them.
+    log_weight = (misfit[:, :1] - misfit)[..., None, None]
+    bits, old = labels[index].bool(), llr[frames, chosen]
+    ones, zeros = (torch.where(side, log_weight, -math.inf).logsumexp(1) for side in (bits, ~bits))
+    listed, least = ones - zeros, -log_weight[:, -1]
+    return torch.where(listed.isfinite(), listed, listed.sign() * (old * listed.sign()).maximum(least))
+
+
+def _beam_search(upper: Tensor, target: Tensor, offsets: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the choices ``[B, beam, K]`` with the least ‖upper·e − target‖² + Σ cost, and those sums, rising."""
+    frames, symbols, order = offsets.shape
+    rows = torch.arange(frames, device=target.device)[:, None]
+    left, misfit = target[:, None], cost.new_zeros(frames, 1)
+    index = rows.new_zeros(frames, 1, 0)
+    for k in reversed(range(symbols)):
+        reach = torch.view_as_real(upper[:, k, k, None].real * offsets[:, k])
+        here = torch.view_as_real(left[:, :, k])
+        own = cost[:, k] + reach.square().sum(2)
+        grown = torch.baddbmm((misfit + here.square().sum(2))[..., None] + own[:, None], here, reach.mT, alpha=-2)
+        misfit, best = grown.flatten(1).topk(min(_BEAM, grown[0].numel()), largest=False)
+        parent, point = best // order, best % order
+        left = left[rows, parent, :k] - offsets[rows, k, point, None] * upper[:, None, :k, k]
+        index = torch.cat([point[..., None], index[rows, parent]], 2)
+    return index, misfit
