@@ -32,7 +32,7 @@ IMPAIRMENTS = {
 class GivenTheChannel:
     """A detector that gets the same frames with their true channel."""
 
-    is_bound = True
+    is_bound = True  # so that the evaluation hands it whole frames
 
     def __init__(self, detector: zcnn.Detector) -> None:
         self.detector, self.link = detector, detector.link
@@ -51,7 +51,7 @@ def run(source: zcnn.FrameSource, detectors: dict[str, Any], snr_db: Any, frames
     return zcnn.evaluate(source.link, source.channel, detectors, snr_db, max_frames=frames, **scenario)
 
 
-def knowledge(frames: int, folder: Path) -> None:
+def knowledge(frames: int, points: int | None, folder: Path) -> None:
     rows = []
     for name, overrides in {
         "perfect, no pilots": ["experiment=qpsk"],
@@ -63,8 +63,8 @@ def knowledge(frames: int, folder: Path) -> None:
         detectors: dict[str, Any] = {name: zcnn.LMMSE(source.link)}
         if name == "pilots, refined":
             detectors["perfect, the pilots' frames"] = GivenTheChannel(detectors[name])
-        found = run(source, detectors, [10, 14, 17, 19, 22], frames)
-        rows += [row | {"label": row["detector"], "detector": "lmmse"} for row in found]
+        found = run(source, detectors, [10, 14, 17, 19, 22][:points], frames)
+        rows += [row | {"label": row["detector"], "detector": "lmmse", "is_bound": False} for row in found]
     zcnn.plot_results(rows, folder / "estimation.png", target=1e-3)
     needed = [zcnn.required_snr(rows, 1e-3, metric=metric) for metric in ("ber", "ber_low", "ber_high")]
     lines = [[name, *("-" if end[name] is None else f"{end[name]:.2f}" for end in needed)] for name in needed[0]]
@@ -87,10 +87,11 @@ def waveforms(frames: int) -> None:
     print(align([heads, *lines]), end="\n\n")
 
 
-def impairments(frames: int, folder: Path) -> None:
+def impairments(frames: int, points: int | None, folder: Path) -> None:
     figure = Figure(figsize=(10, 3), layout="constrained")
     panels = figure.subplots(1, 3, sharey=True)
     for axes, (title, (key, values)) in zip(panels, IMPAIRMENTS.items(), strict=True):
+        values = values[::-1][:points]
         for (name, overrides), marker in zip(RECEIVERS.items(), "os^", strict=True):
             sources = (source_for("experiment=qpsk", "prefix=4", f"impairments.{key}={v}", *overrides) for v in values)
             rows = [run(source, {"lmmse": zcnn.LMMSE(source.link)}, SNR_DB, frames)[0] for source in sources]
@@ -112,9 +113,10 @@ def main() -> None:
     quick = parser.parse_args().quick
     with tempfile.TemporaryDirectory() as scratch, torch.no_grad():
         folder = Path(scratch) if quick else Path(__file__).parents[1] / "docs" / "figures"
-        knowledge(8 if quick else 10_000, folder)
+        points = 1 if quick else None
+        knowledge(8 if quick else 10_000, points, folder)
         waveforms(8 if quick else 2_000)
-        impairments(4 if quick else 2_000, folder)
+        impairments(4 if quick else 2_000, points, folder)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,9 @@ def times(channel: zcnn.ChannelModel, order: int, snr_db: float, pilot_snr_db: f
     batch = zcnn.FrameSource(link, channel).draw(frames, 10 ** (-snr_db / 10), torch.Generator().manual_seed(0))
     calls = [partial(zcnn.PathEstimator(link, refinements), batch.y, batch.noise_var) for refinements in (0, 3)]
     calls += [partial(cls(link), batch.y, batch.paths, batch.noise_var) for cls in (zcnn.LMMSE, zcnn.VAMP)]
-    return [microseconds(call, frames, seconds=0.1) for call in calls]
+    estimator, singles = zcnn.PathEstimator(link), batch.y[:8].split(1)
+    alone = microseconds(lambda: [estimator(y, batch.noise_var[0]) for y in singles], len(singles), seconds=0)
+    return [*(microseconds(call, frames, seconds=0.1) for call in calls), alone]
 
 
 @torch.no_grad()
@@ -36,7 +38,7 @@ def main() -> None:
     frames = 4 if parser.parse_args().quick else 256
     lines = [[name, *(f"{time:.0f}" for time in times(*scenario, frames))] for name, scenario in SCENARIOS.items()]
     print(f"µs a frame, N = 256, batches of {frames}, {torch.get_num_threads()} threads")
-    print(align([["scenario", "pilots alone", "refined", "LMMSE", "VAMP"], *lines]))
+    print(align([["scenario", "pilots alone", "refined", "LMMSE", "VAMP", "refined, one frame a call"], *lines]))
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ class PathEstimator(Configured):
         wanted = support.max_paths if max_paths is None else check_int("max_paths", max_paths, 1, MAX_PATHS)
         self._window = PilotWindow(link, support)
         self.max_paths = min(wanted, len(self._window.leakage.values))
-        self._detectors = [VAMP(link, iterations=count) for count in _VAMP_ITERATIONS]
+        self._detectors = [VAMP(link, iterations=count, damping=0.3) for count in _VAMP_ITERATIONS]
 
     @torch.no_grad()
     def __call__(self, y: Tensor, noise_var: float | Tensor, pilot_gain: float | Tensor = 1.0) -> ChannelEstimate:

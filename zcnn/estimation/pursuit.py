@@ -71,7 +71,10 @@ def squared(values: Tensor) -> Tensor:
 
 def resolvable_noise(noise_var: Tensor, received: Tensor) -> Tensor:
     """Return ``noise_var`` plus the rounding of ``received`` ``[B, N]``, which must not pass for paths."""
-    return noise_var + (16 * torch.finfo(received.dtype).eps) ** 2 * squared(received).mean(1)
+    power = squared(received).mean(1)
+    if not torch.isfinite(power).all():
+        raise ValueError(f"the received energy overflows {received.dtype}; use weaker pilots, or double precision")
+    return noise_var + (16 * torch.finfo(received.dtype).eps) ** 2 * power
 
 
 def information(gram: Tensor, gain: Tensor) -> Tensor:

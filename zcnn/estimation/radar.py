@@ -152,9 +152,9 @@ class Radar(Configured):
         """
         sent, gain, position = self._scene(sent, targets)
         variance, used = noise_per_frame(noise_var, len(sent), sent), gain != 0
-        columns = echo_columns(sent.cdouble(), position.double(), self.link.n, True) * used[:, None, :, None]
+        columns = echo_columns(sent.to(torch.complex128), position.double(), self.link.n, True) * used[:, None, :, None]
         columns = columns.flatten(1, 2)
-        fisher = 2 * pursuit.information(columns.conj() @ columns.mT, gain.cdouble())
+        fisher = 2 * pursuit.information(columns.conj() @ columns.mT, gain.to(torch.complex128))
         # A unit diagonal makes the eigenvalues a test of singularity, whatever the gains.
         diagonal = fisher.diagonal(dim1=1, dim2=2)
         scale = torch.where(diagonal > 0, diagonal, 1).rsqrt()

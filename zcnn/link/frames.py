@@ -129,7 +129,7 @@ class FrameSource(Configured):
 
     def with_link(self, link: Transceiver) -> Self:
         """Return the same source on another link."""
-        return type(self)(**self.settings() | {"link": link})
+        return type(self)(link, self.channel, self.csi, self.impairments)
 
     def energy_per_data_symbol(self, noise_var: float) -> float:
         """Return the energy of a frame, pilots included, over its number of data symbols: 1 without pilots."""
@@ -155,7 +155,8 @@ class FrameSource(Configured):
         bits = check_shape("bits", bits, "B", link.bits_per_frame).to(link.device)
         if paths is None:
             paths = self.channel.sample(len(bits), generator=generator, dtype=link.dtype, device=link.device)
-        paths = check_paths(paths, len(bits), link.prefix)
+        else:
+            paths = check_paths(paths, len(bits), link.prefix)
         true, known = self.impairments.apply(paths, link.n), self.impairments.disclose(paths, link.n)
         sent, gain = link.transmit(bits), None
         if self.csi is not None and link.pilots is not None:
