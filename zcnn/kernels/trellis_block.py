@@ -57,6 +57,8 @@ class Job(NamedTuple):
 
 def run_jobs(function: Callable[..., None], signal: Signal, jobs: list[Job]) -> None:
     """Share the jobs among as many threads as torch has, or as fit in memory."""
+    if not jobs:
+        return
     threads, shapes = torch.get_num_threads(), [_shapes(signal, job) for job in jobs]
     for job, wanted in zip(jobs, shapes, strict=True):
         size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in wanted)

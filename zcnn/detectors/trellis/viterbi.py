@@ -1,12 +1,14 @@
 """Sequence detection on the trellis, with hard or soft output."""
 
+import torch
 from torch import Tensor
 
 from zcnn._checks import check_int
 from zcnn.channel import Paths
 from zcnn.detectors.trellis.base import TrellisDetector, largest_memory
-from zcnn.kernels.trellis import survivors
-from zcnn.kernels.trellis_problem import EXACT, WRAP
+from zcnn.kernels.trellis import posteriors, survivors
+from zcnn.kernels.trellis_math import MAX_LOG
+from zcnn.kernels.trellis_problem import EXACT
 from zcnn.link import Transceiver
 
 _MAX_SURVIVORS = 2**23  # states times the steps that a traceback spans
@@ -49,15 +51,18 @@ class SOVA(Viterbi):
     """The soft-output Viterbi algorithm, with the arguments and the decisions of `Viterbi`.
 
     A bit's |LLR| is the smallest lead of the survivor over a rival that merges into it within ``depth`` steps and
-    differs in that bit. ``depth`` is raised to the trellis's memory, since no rival merges sooner.
+    differs in that bit. ``depth`` is raised to the trellis's memory, since no rival merges sooner. Under ``"exact"``
+    a rival from another start state never merges, so every rival counts: |LLR| is then that of max-log-MAP.
     """
 
     soft_output = True
 
     def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         signal, groups = self._trellis(y, paths, noise_var, prior)
-        # Within one start state, the symbols of that state have no rivals. So reliabilities always come by wrapping.
-        llr = survivors(signal, [chains._replace(boundary=WRAP) for chains in groups], self.depth, soft=True)
-        if all(chains.boundary != EXACT for chains in groups):
+        exact = [chains for chains in groups if chains.boundary == EXACT]
+        llr = survivors(signal, [chains for chains in groups if chains.boundary != EXACT], self.depth, soft=True)
+        if not exact:
             return llr
-        return llr.abs() * survivors(signal, groups, self.depth, soft=True).sign()
+        frames = torch.cat([chains.frame for chains in exact]).unique()
+        decisions = survivors(signal, exact, self.depth, soft=False)[frames].sign()
+        return llr.index_put((frames,), decisions * posteriors(signal, exact, MAX_LOG)[frames].abs())
