@@ -72,10 +72,10 @@ class NoisyCSI(PerfectCSI):
         doppler = paths.doppler + self.doppler_std * doppler.clamp(-_DOPPLER_ERROR_CAP, _DOPPLER_ERROR_CAP)
         error = torch.full_like(noise_var, power)
         if self.doppler_std:
-            # The mean of |exp(j2πδt) − 1|² over the error δ and the frame 0 ≤ t < 1.
-            spread = math.sqrt(2) * math.pi * self.doppler_std
-            drift = max(2 - math.sqrt(math.pi) * math.erf(spread) / spread, 0)
-            error = error + drift * gain.detach().abs().square().sum(1)
+            # The mean of |exp(j2πδt) − 1|² over the error δ and the path's own time t = (k − l)/N.
+            spread, start = math.sqrt(2) * math.pi * self.doppler_std, (paths.delay.double() + 0.5) / y.shape[1]
+            coherence = math.sqrt(math.pi) / spread * (torch.erf(spread * (1 - start)) + torch.erf(spread * start))
+            error = error + ((2 - coherence).clamp(min=0) * gain.detach().abs().square()).sum(1).to(error)
         return Paths(gain, paths.delay, doppler), error
 
 
