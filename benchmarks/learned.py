@@ -16,7 +16,7 @@ from zcnn.learned.shipped import SHIPPED
 
 Case = tuple[str, float, int]  # overrides of eval.py, Es/N0 in dB, and frames
 
-_SLOW_EP = "detector.ep.iterations=100 detector.ep.damping=0.993"  # tuned for qam16_short at 30 dB
+_SLOW_EP = "detector.ep.iterations=100 detector.ep.damping=0.993 detector.ep.tolerance=1e-5"  # tuned for qam16_short at 30 dB
 _OWN = "unfolded_network,unfolded,genie"
 _VERSUS = "detector=[vamp,unfolded]"
 _OTHER_SCENARIOS = ("n=127", "channel.delays=[0,1,2,3,4,5,6,7]", "channel.delays=[0,3]", "channel=eva", "channel=etu")

@@ -16,7 +16,7 @@ from zcnn.learned.layers import energy
 _BEAM = 32
 _DOUBT = 0.05  # bit errors that a frame expects of itself
 _LEAST_EXCESS = 1.3  # variance at the doubtful bits, over that of the noise alone
-_MOST_OUTSIDE = 1.0  # bit errors expected among the symbols that the search holds fixed
+_MOST_OUTSIDE = 3.0  # bit errors expected among the symbols that the search holds fixed
 _SLACK = 0.3  # how far the search strays from the detector's means, as a variance in squared point spacings
 _VALUES_AT_ONCE = 2**20
 
