@@ -1,6 +1,6 @@
 """Time eval.py as a whole: python -m benchmarks.evaluation_speed
 
-It needs two idle cores and the joblib extra, and takes about 80 seconds.
+It needs two idle cores and the joblib extra, and takes about 85 seconds.
 """
 
 import argparse
@@ -21,15 +21,7 @@ from zcnn.evaluation.table import align
 EVAL = Path(__file__).resolve().parents[1] / "eval.py"
 # The cheapest detector leaves the evaluation's own work the largest share.
 SCENARIO = ["experiment=qpsk", "detector.lmmse.variance=mean", "snr_db=14", "stop.frame_errors=null"]
-SWEEP = [
-    "-m",
-    "experiment=qpsk",
-    "waveform=zc,afdm",
-    "seed=0,1",
-    "detector=vamp",
-    "snr_db=14",
-    "stop.frame_errors=null",
-]
+JOB = ["experiment=qpsk", "detector=vamp", "snr_db=14", "stop.frame_errors=null"]
 
 Line = tuple[str, str, str]
 
@@ -46,13 +38,13 @@ def run_eval(*arguments: str) -> tuple[float, float]:
         return time.perf_counter() - started, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def parts_seconds(frames: int) -> float:
+def parts_seconds(overrides: list[str], frames: int) -> float:
     """Return the time to draw and detect one frame in a bare loop, at the best of a few batch sizes."""
     keep_freed_memory()  # as eval.py does
-    cfg = compose_config("eval", SCENARIO)
+    cfg = compose_config("eval", overrides)
     source = build_scheme(cfg).source
-    detector, generator = build_detectors(cfg, source.link)["lmmse"], zcnn.seeded_generator(0, "benchmark")
-    times = []
+    (detector,) = build_detectors(cfg, source.link).values()
+    generator, times = zcnn.seeded_generator(0, "benchmark"), []
     for batch in (512, 512, 1024, 2048):  # the first warms up
         calls, started = max(1, frames // batch), time.perf_counter()
         with torch.no_grad():
@@ -68,7 +60,7 @@ def start_up() -> list[Line]:
 
 
 def throughput(frames: int) -> list[Line]:
-    parts, few = parts_seconds(frames // 30), frames // 50
+    parts, few = parts_seconds(SCENARIO, frames // 20), frames // 50
     (short, small), (long, large) = (
         run_eval(*SCENARIO, "progress=false", f"stop.max_frames={count}") for count in (few, frames)
     )
@@ -82,8 +74,11 @@ def throughput(frames: int) -> list[Line]:
     ]
 
 
-def workers(frames: int) -> list[Line]:
-    job = [*SWEEP, "threads=1", "progress=false", f"stop.max_frames={frames}", "hydra/launcher=parallel"]
+def workers(job_seconds: float) -> list[Line]:
+    torch.set_num_threads(1)
+    frames = round(job_seconds / parts_seconds(JOB, 1))
+    sweep = ["-m", "waveform=zc,afdm", "seed=0,1", "hydra/launcher=parallel"]
+    job = [*sweep, *JOB, "threads=1", "progress=false", f"stop.max_frames={frames}"]
     one, two = (run_eval(*job, f"hydra.launcher.n_jobs={count}")[0] for count in (1, 2))
     return [
         (f"four jobs of {frames} frames, one and two workers", f"{one:.1f} and {two:.1f} s", ""),
@@ -95,7 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a hundredth of the frames, to see that it runs")
     shrink = 100 if parser.parse_args().quick else 1
-    lines = start_up() + throughput(1_000_000 // shrink) + workers(50_000 // shrink)
+    lines = start_up() + throughput(1_000_000 // shrink) + workers(6.5 / shrink)
     print(align([("eval.py", "measured", "target"), *lines]))
 
 

@@ -20,7 +20,7 @@ def main() -> None:
     shrink = 1000 if parser.parse_args().quick else 1
     link = zcnn.Transceiver(zcnn.ZC(256, 171), zcnn.Constellation.qam(4), prefix=2)
     channel = zcnn.RayleighChannel([0, 1, 2], max_doppler=2.0)
-    detectors = {"genie": zcnn.GenieBound(link), "vamp": zcnn.VAMP(link), "lmmse": zcnn.LMMSE(link, "mean")}
+    detectors = {"genie": zcnn.GenieBound(link), "vamp": zcnn.VAMP(link, 10, 0.3), "lmmse": zcnn.LMMSE(link, "mean")}
     lines = [["detector", "dB", "sampling", "frames", "BER", "95% interval", "CPU s", "frames saved", "time saved"]]
     for name, snr_db, *budgets in CASES:
         costs = []

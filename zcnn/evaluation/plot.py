@@ -70,7 +70,8 @@ def _draw(curves: dict[str, Curve], metric: str, x: str, title: str | None, targ
 
     figure = Figure(figsize=(3.5, 2.8), layout="constrained")
     axes = figure.subplots()
-    entries, any_clean, bounds = [], False, 0
+    entries: list[tuple[Any, str]] = []
+    any_clean, bounds = False, 0
     for name, curve in curves.items():
         index = len(entries) - bounds
         style = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}

@@ -138,8 +138,9 @@ class Record:
         path = folder / COUNTS_FILE
         stored = read_json(path)
         try:
-            record = cls(**stored | {"layout": Layout(**stored["layout"]), "points": {}})
-            for point in stored["points"]:
+            layout, points = Layout(**stored.pop("layout")), stored.pop("points")
+            record = cls(layout=layout, **stored)
+            for point in points:
                 tallies = {
                     name: Tally(**sums | {"failures": tuple(sums["failures"])})
                     for name, sums in point["tallies"].items()
