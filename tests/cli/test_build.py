@@ -2,7 +2,6 @@ import pytest
 import torch
 
 import zcnn
-from zcnn.cli import CONF_DIR
 from zcnn.cli.build import build_detectors, build_scheme, compose_config, summary, with_choices
 
 
@@ -48,8 +47,8 @@ def test_the_waveform_follows_the_channel_unless_set(overrides, expected):
 
 
 def test_every_constellation_file_gives_its_name():
-    for file in (CONF_DIR / "constellation").glob("*.yaml"):
-        assert source_of(f"constellation={file.stem}").link.constellation.name == file.stem
+    for name in ("bpsk", "qpsk", "psk8", "qam16", "qam64", "qam256"):
+        assert source_of(f"constellation={name}").link.constellation.name == name
 
 
 def test_top_level_settings_reach_the_link():

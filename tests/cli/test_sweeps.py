@@ -85,7 +85,9 @@ def test_a_search_minimises_the_ber_and_outlives_a_failed_trial(evaluate, worksp
     search = ("hydra/sweeper=search", "hydra.sweeper.n_trials=4")
     space = ("detector=vamp", "detector.vamp.iterations=1,0,8", "snr_db=14", "stop.max_frames=500", "stream=tuning")
     assert evaluate("-m", *search, *space, "hydra.sweep.dir=s") == 1
-    assert "iterations=0 is not valid" in capsys.readouterr().err
+    errors = [line for line in capsys.readouterr().err.splitlines() if line.startswith("error:")]
+    assert errors
+    assert all("iterations=0 is not valid" in line for line in errors)
     best = OmegaConf.load(workspace / "s" / "optimization_results.yaml")
     assert best.best_params == {"detector.vamp.iterations": 8}
     assert min(table("s", "ber", "detector.vamp.iterations")) == (pytest.approx(best.best_value), 8)

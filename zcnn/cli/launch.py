@@ -1,7 +1,6 @@
 """Starting a task under Hydra, alone or as the jobs of a sweep."""
 
 import contextlib
-import math
 import os
 import sys
 import uuid
@@ -42,9 +41,9 @@ def _run_job(command: str, task: Task, launch_id: str, cfg: DictConfig) -> Any:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it is still empty, as Hydra made it
             raise
-        # Hydra would stop at a failed job, and a search takes NaN for a failed trial.
+        # Hydra would stop at a failed job, and a search takes None for a failed trial, while NaN would end it.
         record_failure(run, error)
-        return math.nan
+        return None
 
 
 def _hydra_arguments(command: str, typed: Sequence[str]) -> list[str]:
@@ -89,7 +88,7 @@ def launch(command: str, task: Task, argv: Sequence[str] | None = None, summaris
             return _run_job(command, task, launch_id, cfg)
         except Exception as error:  # raised again below, where Hydra adds no lines of its own
             errors.append(error)
-            return math.nan
+            return None
 
     with reported():
         arguments = _hydra_arguments(command, sys.argv[1:] if argv is None else argv)
