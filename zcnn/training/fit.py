@@ -128,6 +128,6 @@ def fit(
         try:
             trainer.fit(module, ckpt_path=resume, weights_only=True)
         except SystemExit as stop:  # Lightning's way to leave on Ctrl-C and SIGTERM
-            if isinstance(stop, SIGTERMException) or trainer.interrupted:
+            if isinstance(stop, SIGTERMException) or isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
