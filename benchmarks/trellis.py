@@ -78,7 +78,7 @@ def depth(run: Run) -> None:
     for snr_db in (6, 10):
         detectors = {"BCJR": zcnn.BCJR(link), "merged": zcnn.Viterbi(link)}
         rates = run.compare(source, snr_db, 4000, detectors | {f"{d}": zcnn.Viterbi(link, depth=d) for d in depths})
-        (line,) = axes.semilogy(depths, [rates[f"{d}"] for d in depths], "o-", label=f"Viterbi and SOVA, {snr_db} dB")
+        (line,) = axes.semilogy(depths, [rates[f"{d}"] for d in depths], "o-", label=f"Viterbi, {snr_db} dB")
         axes.axhline(rates["BCJR"], color=line.get_color(), linestyle=":", label=f"BCJR, {snr_db} dB")
     axes.set(xlabel="Traceback depth (symbols)", ylabel="BER", title="Scenario trellis: ZC, BPSK, N = 256")
     axes.grid(alpha=0.3, which="both")

@@ -3,4 +3,4 @@ reduced_bcjr:
   _target_: zcnn.ReducedBCJR
   states: 256
   iterations: 5
-  damping: 0.4
+  damping: 0.5

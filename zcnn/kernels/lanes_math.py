@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-from zcnn.kernels.lanes import LANES, Parts, unary
+from zcnn.kernels.lanes import LANES, Parts, binary, unary
 
 _INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 
@@ -57,5 +57,19 @@ def _log(builder: Any, parts: Parts) -> Parts:
     return builder.fadd(whole, builder.fmul(ratio, series)), None
 
 
+def _log_add(builder: Any, a: Parts, b: Parts) -> Parts:
+    """ln(eᵃ + eᵇ) = max(a, b) + 2·atanh(x/(2 + x)), where x = exp(−|a − b|)."""
+    kind, is_larger = a[0].type, builder.fcmp_ordered(">", a[0], b[0])
+    high, low = builder.select(is_larger, a[0], b[0]), builder.select(is_larger, b[0], a[0])
+    # The floor keeps the series away from subnormal numbers, which are slow.
+    floor, terms = (-30.0, 6) if isinstance(kind.element, ir.FloatType) else (-80.0, 15)
+    gap, least = builder.fsub(low, high), _constant(kind, floor)
+    x = _exp(builder, (builder.select(builder.fcmp_ordered(">", gap, least), gap, least), None))[0]
+    ratio = builder.fdiv(x, builder.fadd(x, _constant(kind, 2.0)))
+    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * k + 1) for k in range(terms)])
+    return builder.fadd(builder.fmul(series, ratio, flags=("contract",)), high, flags=("contract",)), None
+
+
 exp = unary(_exp)  # for arguments from −87 to 88: clamp first
 log = unary(_log)  # for positive, normal numbers
+log_add = binary(_log_add)

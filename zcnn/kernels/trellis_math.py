@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from zcnn.kernels.jit import kernel
 from zcnn.kernels.lanes import LANES, Parts, binary, maximum, shuffle, unary
-from zcnn.kernels.lanes_math import _constant, _exp, _polynomial
+from zcnn.kernels.lanes_math import log_add
 
 PROBABILITY, LOG, MAX_LOG = range(3)
 IMPOSSIBLE = -1e36  # a logarithm of zero that stays finite when a few are added
@@ -19,25 +19,11 @@ entry = kernel(_nrt=False, no_cfunc_wrapper=True)
 inlined = kernel(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
-def _log_add(builder: Any, a: Parts, b: Parts) -> Parts:
-    """ln(eᵃ + eᵇ) = max(a, b) + 2·atanh(x/(2 + x)), where x = exp(−|a − b|)."""
-    kind, is_larger = a[0].type, builder.fcmp_ordered(">", a[0], b[0])
-    high, low = builder.select(is_larger, a[0], b[0]), builder.select(is_larger, b[0], a[0])
-    # The floor keeps the series away from subnormal numbers, which are slow.
-    floor, terms = (-30.0, 6) if isinstance(kind.element, ir.FloatType) else (-80.0, 15)
-    gap, least = builder.fsub(low, high), _constant(kind, floor)
-    x = _exp(builder, (builder.select(builder.fcmp_ordered(">", gap, least), gap, least), None))[0]
-    ratio = builder.fdiv(x, builder.fadd(x, _constant(kind, 2.0)))
-    series = _polynomial(builder, builder.fmul(ratio, ratio), [2 / (2 * k + 1) for k in range(terms)])
-    return builder.fadd(builder.fmul(series, ratio, flags=("contract",)), high, flags=("contract",)), None
-
-
 def _unzip(builder: Any, a: Parts) -> Parts:
     real, imaginary = (shuffle(builder, *a, list(range(part, 2 * LANES, 2))) for part in (0, 1))
     return real, imaginary
 
 
-log_add = binary(_log_add)
 unzip = unary(_unzip)  # what `cload` read from 16 ordinary complex numbers, as complex lanes
 exceeds = binary(lambda builder, a, b: (builder.uitofp(builder.fcmp_ordered(">", a[0], b[0]), a[0].type), None))
 

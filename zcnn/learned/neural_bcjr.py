@@ -49,7 +49,7 @@ class NeuralBCJR(ReducedBCJR):
     """
 
     def __init__(
-        self, link: Transceiver, states: int = 16, *, iterations: int = 5, damping: float = 0.4, hidden: int = 24
+        self, link: Transceiver, states: int = 16, *, iterations: int = 5, damping: float = 0.5, hidden: int = 24
     ) -> None:
         super().__init__(link, states, iterations=iterations, damping=damping)
         hidden = check_int("hidden", hidden, 1, 1024)

@@ -61,7 +61,7 @@ class ReducedBCJR(BandedDetector):
         damping: the share of the previous r and v that is kept, from 0 to below 1.
     """
 
-    def __init__(self, link: Transceiver, states: int = 256, *, iterations: int = 5, damping: float = 0.4) -> None:
+    def __init__(self, link: Transceiver, states: int = 256, *, iterations: int = 5, damping: float = 0.5) -> None:
         super().__init__(link)
         check_has_trellis(link)
         if (form := link.waveform.dft_form()) is None or form.stride != 1:
