@@ -100,11 +100,14 @@ def exit_chart(run: Run) -> None:
 
 
 def harq(run: Run) -> None:
-    links = {
-        "BPSK, uncoded, BCJR": ["detector=bcjr"],
-        "16-QAM, conv, turbo LMMSE": ["constellation=qam16", "code=conv", "turbo.iterations=3", "snr_db=6"],
-    }
-    for (name, link), (root, hop) in itertools.product(links.items(), ((1, 63), (43, 21))):
+    coded = ["constellation=qam16", "code=conv", "turbo.iterations=3", "snr_db=6"]
+    for name, link, root, hop in (
+        ("BPSK, uncoded", ["detector=bcjr"], 1, 63),
+        ("BPSK, uncoded", ["detector=bcjr"], 43, 21),
+        ("16-QAM, coded", coded, 1, 63),
+        ("16-QAM, coded", coded, 43, 21),
+        ("16-QAM, coded", [*coded, "detector=vamp"], 1, 63),
+    ):
         print(f"{name}, root {root}, hopping to {hop}")
         rows = []
         for new, hopping in itertools.product((False, True), repeat=2):
