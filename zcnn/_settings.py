@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import inspect
+import json
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -62,3 +63,24 @@ def describe(value: Any) -> Any:
     if isinstance(value, torch.nn.Module) and (state := value.state_dict()):
         described["weights"] = describe(np.array([describe(tensor) for tensor in state.values()]))
     return described
+
+
+def first_difference(here: Any, there: Any) -> str | None:
+    """Return in words where two descriptions first differ, or None. Tuples equal lists, as they do once stored."""
+    return _difference("", *json.loads(json.dumps([here, there])))
+
+
+def _difference(name: str, here: Any, there: Any) -> str | None:
+    if here == there:
+        return None
+    if isinstance(here, dict) and isinstance(there, dict):
+        if here.get("class") != there.get("class"):
+            here, there = here.get("class"), there.get("class")
+        elif here.keys() != there.keys():
+            here, there = list(here), list(there)
+        else:
+            return next(filter(None, (_difference(f"{name}.{key}", here[key], there[key]) for key in here)))
+    here, there = (value.get("class", value) if isinstance(value, dict) else value for value in (here, there))
+    return (
+        f"{name.removeprefix('.').removeprefix('scenario.').removeprefix('source.')} is {there} there and {here} here"
+    )

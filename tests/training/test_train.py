@@ -88,7 +88,9 @@ def test_a_killed_and_resumed_run_ends_with_the_same_weights(capsys):
             time.sleep(0.02)
         process.send_signal(signal.SIGKILL)
     assert 0 < load("killed")["global_step"] < 45
-    assert "another seed" in refused(capsys, "other", *overrides, "seed=1", "resume=killed/checkpoints/last.ckpt")
+    assert "seed is 0 there and 1 here" in refused(
+        capsys, "other", *overrides, "seed=1", "resume=killed/checkpoints/last.ckpt"
+    )
     threads = torch.get_num_threads()
     alone = train("alone", *overrides)["state_dict"]
     elsewhere = train("elsewhere", *overrides, "resume=killed/checkpoints/last.ckpt")["state_dict"]
@@ -169,3 +171,9 @@ def test_real_conditions_train(overrides):
 def test_bad_input_is_refused_before_anything_is_written(capsys, override, message):
     assert message in refused(capsys, "run", override)
     assert not list(Path("run").glob("[!.]*"))
+
+
+def test_the_sample_checkpoint_of_format_1_resumes():
+    sample = ROOT / "tests/learned/samples/v1.ckpt"
+    run = "experiment=qpsk waveform=afdm n=32 model=conv model.channels=4 model.layers=1 snr_db=10 trainer.max_steps=12"
+    assert train("run", *run.split(), f"resume={sample}")["optimizer_states"][0]["state"][0]["step"] == 12

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from zcnn._settings import first_difference
 from zcnn.evaluation.files import read_json, write_json
 from zcnn.evaluation.intervals import rate_interval
 from zcnn.evaluation.table import Row, write_csv
@@ -153,21 +154,4 @@ class Record:
     def first_difference(self, other: "Record") -> str | None:
         """Return in words why the counts of ``other`` cannot be continued as this run, or None if they can."""
         parts = ("seed", "stream", "mutual_information", "scenario", "detectors")
-        here, there = (json.loads(json.dumps({part: getattr(r, part) for part in parts})) for r in (self, other))
-        return _difference("", here, there)
-
-
-def _difference(name: str, here: Any, there: Any) -> str | None:
-    if here == there:
-        return None
-    if isinstance(here, dict) and isinstance(there, dict):
-        if here.get("class") != there.get("class"):
-            here, there = here.get("class"), there.get("class")
-        elif here.keys() != there.keys():
-            here, there = list(here), list(there)
-        else:
-            return next(filter(None, (_difference(f"{name}.{key}", here[key], there[key]) for key in here)))
-    here, there = (value.get("class", value) if isinstance(value, dict) else value for value in (here, there))
-    return (
-        f"{name.removeprefix('.').removeprefix('scenario.').removeprefix('source.')} is {there} there and {here} here"
-    )
+        return first_difference(*({part: getattr(record, part) for part in parts} for record in (self, other)))

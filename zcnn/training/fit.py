@@ -19,6 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from zcnn._checks import check_int
+from zcnn._settings import first_difference
 from zcnn.learned.checkpoint import KEY, read_checkpoint
 from zcnn.training.module import DetectorTraining
 from zcnn.training.validation import AtomicCheckpoints, Validation
@@ -101,10 +102,9 @@ def check_resumable(checkpoint: Path, recipe: Mapping[str, Any]) -> None:
     content = read_checkpoint(checkpoint)
     if "optimizer_states" not in content or "recipe" not in content[KEY]:
         raise ValueError(f"{checkpoint} holds weights but no optimizer, so it cannot be resumed; use finetune=")
-    stored = content[KEY]["recipe"]
-    if other := next((key for key in recipe if key in stored and stored[key] != recipe[key]), None):
+    if difference := first_difference(recipe, content[KEY]["recipe"]):
         raise ValueError(
-            f"{checkpoint} was trained with another {other}; resume it with the command that wrote it, "
+            f"{checkpoint} comes from another run ({difference}); resume it with the command that wrote it, "
             "or use finetune= to start from its weights"
         )
 
