@@ -13,16 +13,16 @@ from zcnn.waveforms import OCDM, OTFS, ZC
 
 
 class EquivalentChannel(NamedTuple):
-    """A cyclic convolution over the index q: y[b, index[q]] = Σₜ value[b, t, q]·x[b, index[q − offset[b, t]]].
+    """A cyclic convolution over the index q: y[b, symbol[q]] = Σₜ value[b, t, q]·x[b, symbol[q − offset[b, t]]].
 
     Attributes:
-        index: ``[N]``, the symbol at each q.
+        symbol: ``[N]``, the symbol m at each q.
         offset: ``[B, T]``, signed residues modulo N.
         value: ``[B, T, N]`` complex; a tap's size is constant, and its phase turns with q.
         leakage: ``[B]``, the power that the taps leave out under fractional Doppler.
     """
 
-    index: Tensor
+    symbol: Tensor
     offset: Tensor
     value: Tensor
     leakage: Tensor
@@ -42,9 +42,9 @@ def equivalent_channel(link: Transceiver, paths: Paths, mode: str = "time", spre
         raise ValueError(f"{link.waveform} has no root; use ZC or OCDM, or channel_taps for any waveform")
     n, factor = link.n, link.waveform.root if mode == "frequency" else 1
     taps = channel_taps(link, paths, spread)
-    index = pow(factor, -1, n) * torch.arange(n, device=taps.column.device) % n
+    symbol = pow(factor, -1, n) * torch.arange(n, device=taps.column.device) % n
     offset = (n // 2 - factor * taps.column[..., 0]) % n - n // 2
-    return EquivalentChannel(index, offset, taps.value[..., index], taps.leakage)
+    return EquivalentChannel(symbol, offset, taps.value[..., symbol], taps.leakage)
 
 
 def ideal_otfs_taps(link: Transceiver, paths: Paths) -> Taps:

@@ -68,7 +68,7 @@ def trellis_memory(offsets: np.ndarray, n: int, units: np.ndarray | None = None)
     # No span is shorter than the distance between two of its taps, which rules out most factors cheaply.
     probes = offsets[1 :: -(-len(offsets) // _PROBES), None] * factors.T % n
     at_least = np.minimum(probes, n - probes).max(0)
-    reached = _span(factors[at_least.argmin()] * offsets, n)
+    reached = int(_span(factors[at_least.argmin()] * offsets, n))
     return int(_span(factors[at_least < reached] * offsets, n).min(initial=reached))
 
 

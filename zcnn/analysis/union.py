@@ -139,4 +139,5 @@ def diversity_slope(snr_db: Sequence[float], error_rate: Sequence[float], points
     tail = [(level / 10, -math.log10(rate)) for level, rate in curve if rate > 0][-check_int("points", points, 2) :]
     if len({level for level, _ in tail}) < 2:
         raise ValueError("a slope needs errors at two different SNRs; simulate more frames, or lower SNRs")
-    return float(np.polyfit(*np.array(tail).T, 1)[0])
+    bels, decades = np.array(tail).T
+    return float(np.polyfit(bels, decades, 1)[0])

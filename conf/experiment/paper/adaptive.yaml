@@ -7,7 +7,7 @@ defaults:
 n: 64
 snr_db: 12
 importance_sampling: true
-stop: {frame_errors: 200, max_frames: 30000}
+stop: {frame_errors: 100, max_frames: 8192}
 
 figure:
   _target_: zcnn.analysis.figures.root_choice.adaptive

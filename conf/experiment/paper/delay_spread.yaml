@@ -7,7 +7,7 @@ defaults:
 n: 256
 snr_db: 16
 importance_sampling: true
-stop: {frame_errors: 300, max_frames: 12000}
+stop: {frame_errors: 300, max_frames: 5120}
 
 figure:
   _target_: zcnn.analysis.figures.root_choice.delay_spread

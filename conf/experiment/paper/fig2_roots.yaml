@@ -7,7 +7,7 @@ defaults:
 n: 16
 snr_db: "0:2:40"
 importance_sampling: true
-stop: {frame_errors: 1000, max_frames: 400000}
+stop: {frame_errors: 200, max_frames: 80000}
 
 figure:
   _target_: zcnn.analysis.figures.error_rates.ml_roots

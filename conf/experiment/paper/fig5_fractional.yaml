@@ -7,7 +7,7 @@ defaults:
 n: 256
 snr_db: "0:2.5:50"
 importance_sampling: true
-stop: {frame_errors: 1000, max_frames: 40000}
+stop: {frame_errors: 500, max_frames: 25000}
 
 figure:
   _target_: zcnn.analysis.figures.error_rates.lmmse_waveforms

@@ -10,8 +10,8 @@ figure:
   _target_: zcnn.analysis.figures.complexity.complexity
   sizes: [64, 256, 1024, 4096]
   dense_sizes: [64, 128, 256, 512]
-  search_sizes: [12, 14, 16, 18]
-  memories: [4, 6, 8, 10, 12]
+  search_sizes: [16, 18, 20, 22]
+  memories: [6, 8, 10, 12, 14]
   seconds: 0.1 # for each point
 
 quick:

@@ -7,7 +7,7 @@ defaults:
 n: 63 # an odd length admits even P too
 snr_db: 12
 importance_sampling: true
-stop: {frame_errors: 1000, max_frames: 50000}
+stop: {frame_errors: 500, max_frames: 30000}
 
 figure:
   _target_: zcnn.analysis.figures.root_choice.states

@@ -83,28 +83,31 @@ def complexity(
     """Figure 7: the time of each transform and detector against N, and of the trellis against its states."""
     seconds, table = check_positive("figure.seconds", seconds), []
     jobs: list[tuple[str, Any, str, list[int], int]] = [  # the last entry is the samples in a batch
-        ("exhaustive", Exhaustive, "2^N", search_sizes, 2**8),
+        ("exhaustive", Exhaustive, "2^N", search_sizes, 2**10),
         ("dense LMMSE", DenseLMMSE, "N³", dense_sizes, 2**12),
         ("banded LMMSE", functools.partial(LMMSE, variance="mean"), "N log N", sizes, _BATCH_SAMPLES),
         ("VAMP", VAMP, "N log N", sizes, _BATCH_SAMPLES),
         ("BCJR, memory 6", BCJR, "N", sizes, _BATCH_SAMPLES),
     ]
     with study.panels(3) as (transforms, detectors, trellises), torch.no_grad():
-        waveforms = [five_waveforms(study, n) for n in sizes]
-        for name in waveforms[0]:
-            times = [_time_transform(each[name], seconds) for each in waveforms]
-            table.append(_draw(study, transforms, name, "N log N", sizes, times))
         for name, kind, growth, lengths, samples in jobs:
             times = [_time_detector(study, kind, n, _three_taps(6), math.ceil(samples / n), seconds) for n in lengths]
             table.append(_draw(study, detectors, name, growth, lengths, times))
         states = [study.link.constellation.order**memory for memory in memories]
         for kind in (BCJR, Viterbi):
-            times = [_time_detector(study, kind, study.link.n, _three_taps(memory), 64, seconds) for memory in memories]
+            times = [
+                _time_detector(study, kind, study.link.n, _three_taps(memory), 256, seconds) for memory in memories
+            ]
             table.append(_draw(study, trellises, kind.__name__, "states", states, times))
+        # The shortest jobs come last: in a fresh process, the first one timed runs several times slower.
+        waveforms = [five_waveforms(study, n) for n in sizes]
+        for name in waveforms[0]:
+            times = [_time_transform(each[name], seconds) for each in waveforms]
+            table.append(_draw(study, transforms, name, "N log N", sizes, times))
         transforms.set(xlabel="N", title="Modulation and demodulation")
-        detectors.set(xlabel="N", title="Detection")
+        detectors.set(xlabel="N", title="Detection", ylim=(None, 100 * detectors.get_ylim()[1]))  # room for the legend
         trellises.set(xlabel="States", title=f"Trellis detection at N = {study.link.n}")
         for axes in (transforms, detectors, trellises):
             axes.set_xscale("log", base=2)
-            axes.set_ylabel("µs for each frame (dotted: order of growth)")
+            axes.set_ylabel("µs for each frame")
     return {"summary": table}

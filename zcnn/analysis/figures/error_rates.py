@@ -33,7 +33,7 @@ def _summary(rows: list[Row], targets: Sequence[float]) -> Row:
     """Return the SNR that a curve needs for each target, with its interval, and its final slope."""
     summary = {"curve": rows[0]["label"]}
     for target in targets:
-        needed, *ends = (crossing(rows, target, f"ber{end}", "snr_db") for end in ("", "_low", "_high"))
+        needed, *ends = (crossing([*rows], target, f"ber{end}", "snr_db") for end in ("", "_low", "_high"))
         summary[f"dB for {target:.0e}"] = needed and round(needed, 2)
         summary[f"interval at {target:.0e}"] = needed and " to ".join("?" if e is None else f"{e:.2f}" for e in ends)
     levels, rates = [row["snr_db"] for row in rows], [row["ber"] for row in rows]

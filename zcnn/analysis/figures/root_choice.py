@@ -19,7 +19,8 @@ _SIZE_DRAWS = 500
 
 def states(study: Study, max_states: int) -> Tables:
     """BCJR's BER against its states, for one root of each kind that fits ``max_states``."""
-    n, snr_db, kinds = study.link.n, study.one_snr_db, {}
+    n, snr_db = study.link.n, study.one_snr_db
+    kinds: dict[tuple[int, int], RootOption] = {}
     for option in root_table(n, study.channel, study.link.constellation.order):
         if option.states <= check_int("figure.max_states", max_states, 1):
             kinds.setdefault((option.memory, option.separated), option)
@@ -38,7 +39,7 @@ def states(study: Study, max_states: int) -> Tables:
         axes.plot(*([row[key] for row in best] for key in ("states", "ber")), "k:", label="best trade-offs")
         for row in table:
             place = row["states"], row["ber"] or row["ber_high"]
-            axes.annotate(f"R = {row['root']}", place, xytext=(3, 4), textcoords="offset points", fontsize=6)
+            axes.annotate(f"R = {row['root']}", place, xytext=(0, 6), textcoords="offset points", size=6, rotation=45)
         axes.set_xscale("log", base=2)
         axes.margins(0.1)
         axes.set(xlabel="Trellis states", title=f"BCJR at {snr_db:g} dB, N = {n}")
@@ -83,7 +84,8 @@ def adaptive(study: Study, profiles: int, paths: int, max_delay: int, max_dopple
         sizes.set(xlabel="Profile", xticks=steps, ylabel="States of the full trellis")
         errors.set(xlabel="Profile", xticks=steps, title=f"At most {max_states} states, {snr_db:g} dB")
         for axes in (errors, sizes):
-            axes.margins(y=0.25)
+            low, high = axes.get_ylim()
+            axes.set_ylim(top=high * (high / low) ** 0.5)  # room for the legend
     return {"summary": table}
 
 

@@ -56,7 +56,7 @@ class Study:
 
     def source(self, waveform: Waveform, channel: ChannelModel | None = None) -> FrameSource:
         """Return the scenario under another waveform, or on another channel with the shortest prefix for it."""
-        changes = {"waveform": waveform, "prefix": channel.max_delay if channel else self.link.prefix}
+        changes: dict[str, Any] = {"waveform": waveform, "prefix": channel.max_delay if channel else self.link.prefix}
         return FrameSource(Transceiver(**self.link.settings() | changes), channel or self.channel)
 
     def measure(self, label: str, source: FrameSource, detectors: Mapping[str, Any], until: float = 0.0) -> list[Row]:
