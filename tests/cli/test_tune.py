@@ -32,6 +32,11 @@ def test_slack_buys_fewer_iterations_and_hard_only_keeps_every_error_of_the_lmms
     assert hard[0][:3] == every[0][:3]  # one iteration is the LMMSE
 
 
+def test_quick_runs_the_plan_on_a_few_frames(capsys):
+    rows, _ = table(capsys, "vamp", "--at", "qam16_short:0:1e9", "--quick")
+    assert [row[3] for row in rows] == ["(32)"] * 7
+
+
 @pytest.mark.parametrize(
     ("argv", "message"),
     [

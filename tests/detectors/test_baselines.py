@@ -117,6 +117,17 @@ def test_one_tap_unbiases_symbols_whose_spectra_are_uneven():
     assert_close(zcnn.OneTap(link)._per_symbol(values), values @ torch.from_numpy(spectra).T)
 
 
+@pytest.mark.parametrize("cls", [zcnn.ZeroForcing, zcnn.OneTap])
+def test_gradients_reach_the_signal_and_the_gains(cls):
+    link = make_link("zc", 5, 4)
+    frames, _, _ = draw(link, 1, 0.1)
+
+    def llr(y, gain):
+        return cls(link)(y, zcnn.Paths(gain, frames.paths.delay, frames.paths.doppler), 0.1)
+
+    assert torch.autograd.gradcheck(llr, (frames.y.requires_grad_(), frames.paths.gain.requires_grad_()), rtol=1e-2)
+
+
 @waveforms
 @pytest.mark.parametrize("order", [4, 16])
 def test_ep_follows_its_published_recursion(waveform, order):

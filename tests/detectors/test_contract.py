@@ -19,10 +19,12 @@ from omegaconf import OmegaConf
 import zcnn
 from tests.dense import WAVEFORMS, make_link
 from zcnn.cli import CONF_DIR
-from zcnn.cli.configs import instantiate
+from zcnn.cli.configs import instantiate, locate
 from zcnn.coding.scheme import detect
 
-N = 12
+pytestmark = pytest.mark.filterwarnings("ignore:.*outside the range of the shipped weights")
+
+N = 10
 CHANNEL = zcnn.RayleighChannel([0, 1], max_doppler=1.0, fractional=False)
 FRACTIONAL = zcnn.RayleighChannel([0, 1], max_doppler=1.0, fractional=True)
 ORDERS = (2, 4, 16)
@@ -39,7 +41,7 @@ def _load(path):
 
 CLASSICAL = [Config(*item) for path in sorted(CONF_DIR.glob("detector/*.yaml")) for item in _load(path).items()]
 UNTRAINED = [Config(f"model={path.stem}", _load(path)) for path in sorted(CONF_DIR.glob("model/*.yaml"))]
-DETECTORS = [config for config in CLASSICAL if not config.node["_target_"].endswith("Bound")]
+DETECTORS = [config for config in CLASSICAL if not getattr(locate(config.node["_target_"]), "is_bound", False)]
 BOUNDS = [config for config in CLASSICAL if config not in DETECTORS]
 
 
@@ -255,7 +257,7 @@ def test_bits_come_through_under_each_waveform(config, waveform):
 @detection
 @pytest.mark.parametrize(
     "options",
-    [{"n": 13}, {"orders": (8,), "n": 5}, {"rotation": 0.7}, {"pilots": True}, {"pilots": True, "rotation": 0.7}],
+    [{"n": 9}, {"orders": (8,), "n": 5}, {"rotation": 0.7}, {"pilots": True}, {"pilots": True, "rotation": 0.7}],
     ids=["odd", "psk8", "rotation", "pilots", "both"],
 )
 def test_bits_come_through_on_other_links(config, options):

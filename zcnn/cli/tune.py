@@ -4,7 +4,7 @@ import argparse
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import yaml
@@ -24,6 +24,7 @@ from zcnn.evaluation.tally import Tally
 
 STREAM = "tuning"
 MAX_SETTINGS = 1000
+_QUICK_FRAMES = 32
 
 Settings = dict[str, Any]
 
@@ -58,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
         help="skip the frames that LMMSE gets right, which is far faster at high SNR",
     )
     parser.add_argument("--slack", type=float, help="the share of BER to give up for fewer iterations, such as 0.05")
+    parser.add_argument("--quick", action="store_true", help=f"try the plan on {_QUICK_FRAMES} frames a point")
     return parser
 
 
@@ -137,6 +139,8 @@ def main(argv: list[str]) -> None:
     slack = check_real("--slack", plan["slack"] if args.slack is None else args.slack, 0)
     candidates = _candidates(_parse_grid(args.grid) if args.grid else plan.get("grid", {}))
     points = [_point(text, args.detector, candidates, args.overrides) for text in args.at or plan["points"]]
+    if args.quick:
+        points = [replace(point, blocks=min(point.blocks, _QUICK_FRAMES)) for point in points]
     if not candidates[0]:
         raise ValueError(f"conf/tune.yaml has no grid for {args.detector}; give one with --grid SETTING=A,B")
     hard_only = plan["hard_only"] if args.hard_only is None else args.hard_only
