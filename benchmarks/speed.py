@@ -4,6 +4,7 @@ Run it on an idle machine: ``python -m benchmarks.speed``.
 """
 
 import argparse
+import functools
 import importlib.util
 import math
 import resource
@@ -15,6 +16,7 @@ from collections.abc import Callable
 import torch
 
 import zcnn
+from zcnn.cli.process import keep_freed_memory
 
 CHANNEL = zcnn.RayleighChannel([0, 1, 2], max_doppler=2.0)
 NOISE_VAR = 10**-2.2  # 22 dB, in the middle of the 16-QAM curves
@@ -68,10 +70,27 @@ def sionna_times(order: int, seconds: float) -> dict[str, float]:
     return {"LMMSE, mean": linear, "LMMSE, exact": linear, "VAMP": iterative, "Unfolded": iterative}
 
 
+def family_times(order: int, snr_db: float, names: list[str], seconds: float) -> None:
+    link = zcnn.Transceiver(zcnn.ZC(256, 171), zcnn.Constellation.qam(order), prefix=2)
+    batch = zcnn.FrameSource(link, CHANNEL).draw(256, 10 ** (-snr_db / 10), torch.Generator().manual_seed(0))
+    detectors = {name: zcnn.load_detector(name, link) for name in names}
+    detectors["unfolded, no search"] = zcnn.load_detector("unfolded", link, search=0)
+    for name, detector in detectors.items():
+        took = microseconds(functools.partial(detector, batch.y, batch.paths, batch.noise_var), 256, seconds)
+        size = sum(parameter.numel() for parameter in detector.parameters())
+        print(f"{order}-QAM at {snr_db} dB  {name:20}{took:8.0f} µs a frame  {size} parameters")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a smoke run, too short to quote")
-    quick = parser.parse_args().quick
+    parser.add_argument(
+        "--default-malloc", action="store_true", help="as in a notebook, where freed memory is returned"
+    )
+    options = parser.parse_args()
+    quick = options.quick
+    if not options.default_malloc:
+        keep_freed_memory()  # as zcnn's commands do; Sionna gains from it too
     seconds = 0.0 if quick else 0.5
     has_sionna = importlib.util.find_spec("sionna") is not None and not quick
     torch.set_grad_enabled(False)
@@ -94,6 +113,9 @@ def main() -> None:
             beside = f"  Sionna {peer[name]:9.0f}  {peer[name] / value:6.0f}× faster" if name in peer else ""
             beside += f"  {value / own['noise alone']:.1f}× the noise" if name == "link" else ""
             print(f"{name:14}{value:9.2f}{beside}")
+    print("\nThe learned families, N=256, 256 frames a call")
+    family_times(4, 14, ["conv", "gnn", "unfolded"], seconds)
+    family_times(16, 22, ["neural_bcjr", "unfolded"], seconds)
     if not has_sionna:
         print('\nSionna was not timed. It needs a full run, and `pip install ".[sionna]"`.')
 

@@ -21,6 +21,8 @@ RECIPES = {
     "unfolded-qam16": f"{_BROAD} snr_db=13:7:34 trainer.max_steps=7000",
     "unfolded-qam64": f"{_BROAD} constellation=qam64 snr_db=19:7:40 trainer.max_steps=4000",
     "unfolded_pilot-qam16": "experiment=learned_pilots finetune=unfolded optimizer.lr=0.002 trainer.max_steps=1500",
+    "neural_bcjr-qam16": "experiment=qam16_short model=neural_bcjr model.damping=0.4 snr_db=[18,22,26,30] "
+    "batch_size=24 trainer.max_steps=800 trainer.val_check_interval=200 validation_frames=1024 seed=1",
     "gnn-qpsk": "experiment=qpsk model=gnn n=64 snr_db=4:6:22 trainer.max_steps=2000",
     "conv-qpsk": "experiment=qpsk model=conv n=64 snr_db=4:6:22 trainer.max_steps=3000",
 }

@@ -12,6 +12,7 @@ from zcnn.constellation import Constellation
 from zcnn.link import Transceiver
 
 _FOLDER = Path(__file__).parent / "weights"
+_SNR_MARGIN = 1.0  # dB; an estimator adds its own error to the noise
 _SPREADING = ("zc", "ocdm", "afdm", "otfs")
 
 
@@ -36,7 +37,7 @@ class TestedRange:
     def check_call(self, paths: Paths, noise_var: Tensor) -> None:
         # The texts hold no value of this batch, so that Python shows each of them once.
         highest, lowest = (-10 * math.log10(value) for value in noise_var.detach().aminmax())
-        if lowest < self.snr_db[0] - 0.01 or highest > self.snr_db[1] + 0.01:
+        if lowest < self.snr_db[0] - _SNR_MARGIN or highest > self.snr_db[1] + _SNR_MARGIN:
             _warn("this SNR", f"{self.snr_db[0]} to {self.snr_db[1]} dB")
         if paths.max_delay > self.max_delay:
             _warn("this delay", f"up to {self.max_delay} samples")
@@ -49,11 +50,11 @@ def _warn(what: str, tested: str) -> None:
     warnings.warn(message, stacklevel=1)
 
 
-_NARROW = TestedRange(("zc",), (64, 256), (0, 24), 2, 2)
+_NARROW = TestedRange(("zc",), (64, 256), (4, 22), 2, 2)
 SHIPPED = {
     "unfolded": TestedRange(_SPREADING, (32, 1024), (0, 40), 20, 4),
-    "unfolded_pilot": TestedRange(("zc",), (256, 256), (10, 30), 2, 4),
-    "neural_bcjr": _NARROW,
+    "unfolded_pilot": TestedRange(("zc",), (256, 256), (18, 30), 2, 4),
+    "neural_bcjr": TestedRange(("zc",), (64, 256), (18, 30), 2, 2),
     "gnn": _NARROW,
     "conv": _NARROW,
 }

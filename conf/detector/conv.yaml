@@ -1,0 +1,3 @@
+conv:
+  _target_: zcnn.load_detector
+  source: conv # shipped weights

@@ -1,0 +1,3 @@
+gnn:
+  _target_: zcnn.load_detector
+  source: gnn # shipped weights
