@@ -39,7 +39,7 @@ ITERATIVE = ("vamp", "vamp_long", "ep", "message_passing", "mrc", "reduced_bcjr"
 SYMBOLS = 256 * 10_000
 SHARES = {"dense_lmmse": 0.05, "message_passing": 0.2, "reduced_bcjr": 0.2}  # of it, for the slow ones
 SWEEP_SYMBOLS = {10: 256 * 50, 15: 256 * 50, 20: 256 * 100} | dict.fromkeys((25, 30, 35, 40), 256 * 500)
-SWEEP_SHARES = {"vamp": 8, "vamp_long": 2, "mrc": 4, "unfolded": 2}
+SWEEP_SHARES = {"vamp": 8, "vamp_long": 2, "mrc": 4, "unfolded": 2, "message_passing": 0.5, "reduced_bcjr": 0.5}
 CALL_SYMBOLS = 256 * 256  # in the one call that is timed and weighed
 
 
@@ -127,6 +127,19 @@ def measure_time(experiment: str, name: str, detector: Any, scale: float) -> dic
 PARTS = {"errors": measure_errors, "sweep": measure_sweep, "time": measure_time}
 
 
+def _measure(experiment: str, name: str, parts: list[str], scale: float) -> dict[str, Any]:
+    try:
+        detector = _build(experiment, name)
+    except ValueError as refusal:
+        print(f"{experiment} {name}: {refusal}")
+        return {"refused": True}
+    started = time.perf_counter()
+    with torch.no_grad():
+        found = [PARTS[part](experiment, name, detector, scale) for part in parts]
+    print(f"{experiment} {name}: {time.perf_counter() - started:.1f} s", flush=True)
+    return {key: value for part in found for key, value in part.items()}
+
+
 def _load(store: Path) -> Results:
     if not store.exists():
         return {}
@@ -161,24 +174,16 @@ def main() -> None:
         store, page = folder / store.name, Path(shutil.copy(page, folder))
 
     keep_freed_memory()
-    results = {key: record for key, record in _load(store).items() if key[1] in NAMES}
     for experiment in args.scenarios if args.parts else ():
         for name in args.names or NAMES:
-            key, started = (experiment, name), time.perf_counter()
-            try:
-                detector = _build(experiment, name)
-            except ValueError as refusal:
-                results[key] = {"refused": True}
-                print(f"{experiment} {name}: {refusal}")
-            else:
-                record = results.setdefault(key, {})
-                record.pop("refused", None)
-                for part in args.parts:
-                    with torch.no_grad():
-                        record |= PARTS[part](experiment, name, detector, 0.001 if args.quick else 1)
-                print(f"{experiment} {name}: {time.perf_counter() - started:.1f} s", flush=True)
+            if name == "widely_linear_lmmse" and not _scenario(experiment)[0].source.link.constellation.is_real:
+                continue  # it would repeat dense_lmmse
+            found = _measure(experiment, name, args.parts, 0.001 if args.quick else 1)
+            results = _load(store)
+            before = results.get((experiment, name), {})
+            results[experiment, name] = found if "refused" in before | found else before | found
             _save(results, store)
-    write_page(results, page)
+    write_page(_load(store), page)
     print(f"wrote {store} and {page}")
 
 

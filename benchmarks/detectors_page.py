@@ -29,7 +29,7 @@ def _line(name: str, record: Record) -> str:
     cells = [
         f"`{name}`" + " (bound)" * (name == BOUND),
         _rate(errors["ber"]),
-        f"{errors['ber_low']:.1e} to {errors['ber_high']:.1e}".replace("e-0", "e-"),
+        f"{_rate(errors['ber_low'])} to {_rate(errors['ber_high'])}",
         f"{errors['frames']:,}" + (f" ({_rate(errors['reference'])})" if "reference" in errors else ""),
         f"{errors['mutual_information']:.4f}" if "mutual_information" in errors else "hard",
         "–" if seconds is None else f"{seconds * 1e6:,.{int(seconds < 1e-5)}f}",
@@ -88,14 +88,15 @@ def _bars(rows: list[Record]) -> list[list[float]]:
 
 
 def _plot_time(results: Results, path: Path) -> None:
-    figure, axes, styles = _panels(results, "µs a frame", "{} at {} dB")
+    figure, axes, styles = _panels(results, "µs a frame (hollow marks: fewer frames)", "{} at {} dB")
     for scenario, ax in axes.items():
         for name, record in _records(results, scenario, "errors").items():
             row = record["errors"]
             if name == BOUND and row["ber"]:
                 ax.axhline(row["ber"], color="black", linestyle="--", linewidth=1, label=f"{name} (bound)")
             elif "seconds" in record and row["ber"]:
-                ax.errorbar([1e6 * record["seconds"]], [row["ber"]], _bars([row]), ls="", label=name, **styles[name])
+                style = styles[name] | ({"mfc": "white"} if "reference" in row else {})
+                ax.errorbar([1e6 * record["seconds"]], [row["ber"]], _bars([row]), ls="", label=name, **style)
                 ax.set_xscale("log")
     _save(figure, path)
 

@@ -113,7 +113,8 @@ def _count(point: _Point, hard_only: bool) -> list[Tally]:
     tallies = [Tally()] * len(point.detectors)
     with evaluating({str(index): detector for index, detector in enumerate(point.detectors)}):
         for first in tqdm(range(0, point.blocks, chunk), point.label, leave=False, disable=None):
-            blocks, weight = (x[: point.blocks - first] for x in point.sampler.draw(point.snr_db, first // chunk))
+            blocks, weight = point.sampler.draw(point.snr_db, first // chunk)
+            blocks = blocks[: point.blocks - first]
             if hard_only:
                 llr = scheme.receive(LMMSE(scheme.source.link, variance="mean"), blocks).llr
                 blocks = blocks[((llr > 0) != blocks.bits).any(1).nonzero()[:, 0]]
