@@ -91,7 +91,7 @@ def posteriors_torch(signal: Signal, chains: Chains, max_log: bool, by_label: bo
     reduce = reduction(max_log)
     metrics = _branch_metrics(signal, chains)
     steps, states, device = list(metrics.unbind()), chains.states, metrics.device
-    sums = []
+    sums: list[Tensor] = []
     for run in range(states if chains.boundary == EXACT else 1):
         if chains.boundary == WRAP:
             first, last = _settled(steps, chains, reduce, False), _settled(steps[::-1], chains, reduce, True)

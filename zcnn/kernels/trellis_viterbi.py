@@ -170,7 +170,7 @@ def _run_block(
             back = back - 1 if back else ring - 1
             if not changed:  # every lane has joined the path that was traced before
                 break
-        traced = step + 1
+        traced = np.int64(step + 1)
 
         for t in range(first, last + 1):
             path = trace[_PATH + t % ring]

@@ -85,7 +85,7 @@ def group_chains(n: int, bits: int, layouts: list[Layout], kind: np.ndarray, tai
         # Running round a very short chain would count its few observations many times over.
         boundary = EXACT if n // split < 16 and 0 < bits * memory <= 6 else BOUNDARIES[tail_biting]
         trellis = len(positions), n // split, bits, memory, boundary, settling_steps(memory)
-        groups.append(Chains(*map(torch.from_numpy, (*runs, *_labels(bits, positions))), *trellis))
+        groups.append(Chains._make([*map(torch.from_numpy, (*runs, *_labels(bits, positions))), *trellis]))
     return groups
 
 
