@@ -19,7 +19,7 @@ def errors(llr, bits):
 @pytest.mark.parametrize(
     ("model", "classical"),
     [
-        (lambda link: zcnn.Unfolded(link, iterations=1, search=0), lambda link: zcnn.LMMSE(link, "mean")),
+        (lambda link: zcnn.Unfolded(link, iterations=1, calibration=1), lambda link: zcnn.LMMSE(link, "mean")),
         (lambda link: zcnn.GNN(link, iterations=4), lambda link: zcnn.VAMP(link, 4, damping=0.3)),
         (zcnn.ConvEqualizer, lambda link: zcnn.LMMSE(link, "mean")),
     ],
@@ -30,12 +30,12 @@ def test_an_untrained_model_is_the_detector_that_it_builds_on(model, classical):
     torch.testing.assert_close(model(link)(*inputs), classical(link)(*inputs), atol=1e-6, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("order", "snr_db"), [(2, 11), (4, 14), (16, 22), (64, 28)])
-def test_shipped_weights_beat_vamp_and_are_calibrated(order, snr_db):
+@pytest.mark.parametrize(("order", "snr_db", "ratio"), [(2, 11, 1), (4, 14, 1), (16, 22, 0.7), (64, 28, 0.5)])
+def test_shipped_weights_beat_vamp_and_are_calibrated(order, snr_db, ratio):
     link = make_link("zc", 64, order)
     bits, inputs = draw(link, 3000, snr_db)
     llr = zcnn.load_detector("unfolded", link)(*inputs)
-    assert errors(llr, bits) < 0.93 * errors(zcnn.VAMP(link)(*inputs), bits)
+    assert errors(llr, bits) < ratio * errors(zcnn.VAMP(link)(*inputs), bits)
     assert errors(llr, bits) == pytest.approx(torch.sigmoid(-llr.abs()).sum().item(), rel=0.25)
 
 

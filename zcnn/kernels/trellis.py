@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from zcnn._checks import check_choice, check_int, check_shape
 from zcnn._limits import WORKSPACE_BYTES
 from zcnn.kernels.jit import runs_compiled
 from zcnn.kernels.trellis_bcjr import posteriors_compiled
@@ -24,7 +25,10 @@ def forward_backward(
         boundary: ``"terminated"`` in state 0 at both ends, or tail-biting by ``"wrap"`` or ``"exact"``.
         max_log: take the best path in place of the sum over paths.
     """
-    (frames, length, count), bits = metrics.shape, order.bit_length() - 1
+    check_choice("boundary", boundary, BOUNDARIES)
+    check_shape("labels", labels, "states·order")
+    frames, length, count = check_shape("metrics", metrics, "B", "T", "K").shape
+    bits = check_int("order", order, 2).bit_length() - 1
     memory = (len(labels).bit_length() - 1) // bits - 1
     if len(labels) != order ** (memory + 1) or count & (count - 1) or labels.min() < 0 or labels.max() >= count:
         raise ValueError(

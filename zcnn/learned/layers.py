@@ -57,3 +57,8 @@ class SymbolLinear(nn.Linear):
 def log_ratio(values: Tensor, reference: Tensor | float) -> Tensor:
     """Return ½·ln(values/reference), limited to a range that suits a network's input."""
     return (values / reference).clamp(1e-3, 1e4).log() / 2
+
+
+def tempered(llr: Tensor, prior: Tensor | None, factor: float) -> Tensor:
+    """Return posterior LLRs whose extrinsic part is scaled by ``factor``."""
+    return llr * factor if prior is None else torch.lerp(prior, llr, factor)

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from zcnn.detectors.time_domain import LinearStep, Message
-from zcnn.learned.layers import energy
+from zcnn.learned.layers import energy, tempered
 
 _BEAM = 32
 _DOUBT = 0.05  # bit errors that a frame expects of itself
 _LEAST_EXCESS = 1.3  # variance at the doubtful bits, over that of the noise alone
 _MOST_OUTSIDE = 3.0  # bit errors expected among the symbols that the search holds fixed
 _SLACK = 0.3  # how far the search strays from the detector's means, as a variance in squared point spacings
+_CONFIDENCE = 0.7  # a short list, with the other symbols taken as known, is overconfident by about this much
 _VALUES_AT_ONCE = 2**20
 
 
@@ -68,8 +69,8 @@ def _revise(step: LinearStep, llr: Tensor, prior: Tensor | None, chosen: Tensor)
     target = torch.linalg.solve_triangular(lower, matched, upper=False)[..., 0]
     offsets = points - mean[frames, chosen, None]
     cost = -energy(offsets) * precision[..., None]
-    if prior is not None:
-        known = prior[frames, chosen]
+    known = None if prior is None else prior[frames, chosen]
+    if known is not None:
         cost = cost + known.clamp(min=0) @ (1 - labels.T) - known.clamp(max=0) @ labels.T
     index, misfit = _beam_search(lower.mH.to(mean.dtype), target.to(mean.dtype), offsets, cost)
 
@@ -78,7 +79,8 @@ def _revise(step: LinearStep, llr: Tensor, prior: Tensor | None, chosen: Tensor)
     bits, old = labels[index].bool(), llr[frames, chosen]
     ones, zeros = (torch.where(side, log_weight, -math.inf).logsumexp(1) for side in (bits, ~bits))
     listed, least = ones - zeros, -log_weight[:, -1]
-    return torch.where(listed.isfinite(), listed, listed.sign() * (old * listed.sign()).maximum(least))
+    revised = torch.where(listed.isfinite(), listed, listed.sign() * (old * listed.sign()).maximum(least))
+    return tempered(revised, known, _CONFIDENCE)
 
 
 def _beam_search(upper: Tensor, target: Tensor, offsets: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from zcnn._checks import check_int, check_real
+from zcnn._checks import check_int, check_positive, check_real
 from zcnn._limits import WORKSPACE_BYTES
 from zcnn._tables import Table, unit_root
 from zcnn.channel import Paths
 from zcnn.detectors.time_domain import BandedDetector, LinearStep, Message
 from zcnn.detectors.vamp import MAX_DIVERGENCE
-from zcnn.learned.layers import Linear, SymbolLinear, energy, log_ratio, tame_gradient, zero_initialised
+from zcnn.learned.layers import Linear, SymbolLinear, energy, log_ratio, tame_gradient, tempered, zero_initialised
 from zcnn.learned.list_search import search_doubtful
 from zcnn.link import Transceiver, seeded_generator
 
@@ -52,9 +52,11 @@ class Unfolded(BandedDetector):
         iterations: the most that a frame gets. Outside training, frames leave as soon as they have settled.
         hidden: width of the per-symbol network.
         search: in a frame that ends in doubt, a beam search revises this many symbols, the least certain ones.
-            0 leaves the network's output as it is. Training never searches.
+            0 leaves the network's output as it is, and so does training mode.
         tolerance: a frame has settled when no symbol moves by more than this share of its noise variance, squared.
             0 runs every iteration.
+        calibration: scales the extrinsic LLRs. Training's loss discounts frames with many errors, which leaves the
+            network about 10% overconfident.
     """
 
     def __init__(
@@ -64,11 +66,13 @@ class Unfolded(BandedDetector):
         hidden: int = 32,
         search: int = 48,
         tolerance: float = 0.02,
+        calibration: float = 0.9,
     ) -> None:
         super().__init__(link)
         self.iterations = check_int("iterations", iterations, 1)
         self.search = check_int("search", search, 0, 256)
         self.tolerance = check_real("tolerance", tolerance, 0)
+        self.calibration = check_positive("calibration", calibration)
         hidden = check_int("hidden", hidden, 1, 1024)
         self.summarise = Linear(_FRAME_FEATURES + _SYMBOL_FEATURES + _MEMORY + _CONTEXT, _CONTEXT)
         self.broadcast = Linear(_CONTEXT, hidden)
@@ -88,7 +92,9 @@ class Unfolded(BandedDetector):
         step = self.linear_step(y, paths, noise_var)
         found = self._run(step, self.prior_message(y, prior), prior)
         llr = self.link.constellation.llr(*found, prior)
-        return search_doubtful(step, found, llr, prior, self.search) if self.search else llr
+        if self.search and not self.training:
+            llr = search_doubtful(step, found, llr, prior, self.search)
+        return tempered(llr, prior, self.calibration)
 
     def training_llrs(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> list[Tensor]:
         y, prior = self._without_pilots(y, paths, prior)
