@@ -20,6 +20,7 @@ from zcnn.waveforms import AFDM, OCDM, OFDM, OTFS, ZC, Waveform
 
 _CHANNEL_DRAWS = 20_000
 _MAX_PLACEMENTS = 1_000
+_LOOSEST_DRAWN = 0.01  # a union bound above this tells nothing, and would hide the curves
 
 
 def five_waveforms(study: Study, n: int, root: int | None = None) -> dict[str, Waveform]:
@@ -71,11 +72,12 @@ def ml_waveforms(study: Study, root: int | None, until: float, targets: list[flo
         margin = min((float(b) / row["ber"] for b, row in zip(bound, rows, strict=False) if row["ber"]), default=None)
         table.append(_summary(rows, targets) | {"least rank (sampled)": rank, "least bound/BER": margin})
         curve = [
-            {"label": f"{name}, sampled union", "snr_db": row["snr_db"], "ber": float(value), "is_bound": True}
+            {"label": f"{name}, sampled union", "detector": "ml", "is_bound": True}
+            | {"snr_db": row["snr_db"], "ber": float(value)}
             for value, row in zip(bound, rows, strict=False)
         ]
         bounds += curve
-        drawn += curve if name in ("ZC", "OCDM") else []
+        drawn += [row for row in curve if name != "AFDM" and row["ber"] < _LOOSEST_DRAWN]
     plot_results(study.rows + drawn, study.folder, title=f"Maximum likelihood, N = {study.link.n}, BPSK")
     study.rows += bounds
     return {"summary": table}
