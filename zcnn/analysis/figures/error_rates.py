@@ -71,7 +71,7 @@ def ml_waveforms(study: Study, root: int | None, until: float, targets: list[flo
         rows = study.measure("OTFS, ideal pulse" if name == "OTFS" else name, source, {"ml": detector}, until)
         margin = min((float(b) / row["ber"] for b, row in zip(bound, rows, strict=False) if row["ber"]), default=None)
         table.append(_summary(rows, targets) | {"least rank (sampled)": rank, "least bound/BER": margin})
-        curve = [
+        curve: list[Row] = [
             {"label": f"{name}, sampled union", "detector": "ml", "is_bound": True}
             | {"snr_db": row["snr_db"], "ber": float(value)}
             for value, row in zip(bound, rows, strict=False)
