@@ -1,6 +1,7 @@
 """The tables and figures of docs/detectors.md, from the measurements of benchmarks/detectors.py."""
 
 import itertools
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -102,11 +103,11 @@ def _plot_time(results: Results, path: Path) -> None:
 
 
 def _plot_sweep(results: Results, path: Path) -> None:
-    figure, axes, styles = _panels(results, "Es/N0, dB (a curve has no point where it made no error)", "{}")
+    figure, axes, styles = _panels(results, "Es/N0, dB (a gap: no errors)", "{}")
     for scenario, ax in axes.items():
         for place, (name, record) in enumerate(_records(results, scenario, "sweep").items()):
-            rows = {int(snr) + 0.15 * (place - 3): row for snr, row in record["sweep"].items() if row["ber"]}
-            rates = [row["ber"] for row in rows.values()]
+            rows = {int(snr) + 0.15 * (place - 3): row for snr, row in record["sweep"].items()}
+            rates = [row["ber"] or math.nan for row in rows.values()]
             ax.errorbar(list(rows), rates, _bars(list(rows.values())), lw=1, ms=4, label=name, **styles[name])
         ax.set(xlim=(8, 42), ylim=(1e-7, 0.4))
     _save(figure, path)
