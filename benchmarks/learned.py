@@ -12,11 +12,13 @@ import zcnn
 from benchmarks.weights import RECIPES, train
 from zcnn.cli.build import build_detectors, build_scheme, compose_config
 from zcnn.cli.process import keep_freed_memory
+from zcnn.evaluation.sampler import Sampler
 from zcnn.learned.shipped import SHIPPED
 
 Case = tuple[str, float, int]  # overrides of eval.py, Es/N0 in dB, and frames
 
-_SLOW_EP = "detector.ep.iterations=100 detector.ep.damping=0.993 detector.ep.tolerance=1e-5"  # tuned for qam16_short at 30 dB
+# Tuned for qam16_short at 30 dB.
+_SLOW_EP = "detector.ep.iterations=100 detector.ep.damping=0.993 detector.ep.tolerance=1e-5"
 _OWN = "unfolded_network,unfolded,genie"
 _VERSUS = "detector=[vamp,unfolded]"
 _OTHER_SCENARIOS = ("n=127", "channel.delays=[0,1,2,3,4,5,6,7]", "channel.delays=[0,3]", "channel=eva", "channel=etu")
@@ -106,17 +108,32 @@ def run_trained(name: str, folder: Path, quick: bool) -> None:
         report(f"{label}: {detector.link.waveform}", scheme, detectors, snr_db, 16 if quick else frames)
 
 
+def reduced_trellis(frames: int) -> None:
+    """Bound ReducedBCJR's BER at 30 dB from below: it is too slow for all frames, and gets those that VAMP fails."""
+    scheme = build_scheme(compose_config("eval", ["experiment=qam16_short"]))
+    link, sampler, errors = scheme.source.link, Sampler(scheme, 0, "evaluation"), 0
+    vamp, reduced = zcnn.VAMP(link), zcnn.ReducedBCJR(link, states=256)
+    for index, first in enumerate(range(0, frames, sampler.chunk)):
+        drawn = sampler.draw(30.0, index)[0].transmissions[0][: frames - first]
+        hard = drawn[((vamp(drawn.y, drawn.paths, drawn.noise_var) > 0) != drawn.bits).any(1)]
+        errors += int(((reduced(hard.y, hard.paths, hard.noise_var) > 0) != hard.bits).sum())
+    print(f"ReducedBCJR, 256 states, 30 dB, {frames} frames: at least {errors / frames / link.bits_per_frame:.2e}")
+
+
 def main() -> None:
+    names = [*STUDIES, "reduced", *TRAINED]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(STUDIES | TRAINED)}")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)}")
     parser.add_argument("--out", type=Path, default=Path("runs/learned", time.strftime("%Y-%m-%d_%H-%M-%S")))
     parser.add_argument("--quick", action="store_true", help="a smoke run, too short to quote")
     options = parser.parse_args()
-    if unknown := set(options.names) - {*STUDIES, *TRAINED}:
-        parser.error(f"{', '.join(unknown)} is no study; use any of {', '.join(STUDIES | TRAINED)}")
+    if unknown := set(options.names) - set(names):
+        parser.error(f"{', '.join(unknown)} is no study; use any of {', '.join(names)}")
     keep_freed_memory()
     warnings.filterwarnings("ignore", ".*outside the range")
-    for name in options.names or [*STUDIES, *TRAINED]:
+    for name in options.names or names:
+        if name == "reduced":
+            reduced_trellis(64 if options.quick else 400_000)
         if name in TRAINED:
             run_trained(name, options.out, options.quick)
         for overrides, snr_db, frames in STUDIES.get(name, []):

@@ -38,6 +38,10 @@ class Configured:
                 named[name] = value
         return named
 
+    def _replaced(self, **changes: Any) -> Self:
+        """Return a new object with the same arguments, but for these."""
+        return type(self)(**self.settings() | changes)
+
 
 def describe(value: Any) -> Any:
     """Return plain data that is equal for equal objects: settings in full, tensors and weights as digests."""

@@ -26,7 +26,7 @@ def lookup_bits_torch(bits: Tensor, table: Tensor) -> tuple[Tensor, bool]:
 
 @kernel()
 def _lookup(bits: np.ndarray, table: np.ndarray, width: int, out: np.ndarray) -> bool:
-    seen = 0
+    seen = np.int64(0)
     for position in range(len(bits)):
         seen |= np.int64(bits[position])
     if seen >> 1:

@@ -38,7 +38,8 @@ def channel_matrix(link: Transceiver, paths: Paths) -> Tensor:
         )
     basis = link.modulate(torch.eye(n, dtype=paths.gain.dtype, device=paths.gain.device))
     rows = BandedChannel(link, paths).rows
-    return link.demodulate(sum(row[:, None] * basis.roll(l, 1) for l, row in enumerate(rows.unbind(1)))).mT
+    echoes = (row[:, None] * basis.roll(l, 1) for l, row in enumerate(rows.unbind(1)))
+    return link.demodulate(sum(echoes, next(echoes))).mT
 
 
 def integer_doppler_paths(paths: Paths, n: int, spread: int) -> tuple[Paths, Tensor]:

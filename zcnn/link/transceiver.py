@@ -102,7 +102,7 @@ class Transceiver(Configured, nn.Module):
 
     def with_waveform(self, waveform: Waveform) -> Self:
         """Return the same link under another waveform."""
-        return type(self)(**self.settings() | {"waveform": waveform, "dtype": self.dtype, "device": self.device})
+        return self._replaced(waveform=waveform, dtype=self.dtype, device=self.device)
 
     def transmit(self, bits: Tensor) -> Tensor:
         """Return ``[B, prefix + N]`` samples for ``[B, bits_per_frame]`` zeros and ones."""

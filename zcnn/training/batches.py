@@ -14,7 +14,7 @@ from zcnn._limits import MAX_DELAY, MAX_N, MAX_PATHS
 from zcnn.channel import Paths, RayleighChannel
 from zcnn.coding import Scheme
 from zcnn.detectors.time_domain import LinearStep
-from zcnn.link import Frames, FrameSource, Transceiver, seeded_generator
+from zcnn.link import Frames, Transceiver, seeded_generator
 from zcnn.waveforms import AFDM, OCDM, OFDM, OTFS, ZC, Waveform
 
 _WAVEFORMS: dict[str, type[Waveform]] = {"zc": ZC, "ocdm": OCDM, "afdm": AFDM, "otfs": OTFS, "ofdm": OFDM}
@@ -121,8 +121,7 @@ class Batches:
         channel = varied_channel if self._varies_channel else source.channel
         support = source.impairments.design_support(channel)
         link = self._link(waveform, n, support[0], math.ceil(support[1]), support[2], channel.max_delay)
-        varied = FrameSource(**source.settings() | {"link": link, "channel": channel})
-        return Scheme(**self.scheme.settings() | {"source": varied})
+        return self.scheme._replaced(source=source._replaced(link=link, channel=channel))
 
     def _build_link(self, name: str, n: int, delay: int, doppler: int, fractional: bool, longest: int) -> Transceiver:
         source = self.scheme.source

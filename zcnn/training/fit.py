@@ -82,7 +82,7 @@ def make_trainer(options: Mapping[str, Any], validation: Validation, folder: Pat
         options["strategy"] = DDPStrategy(find_unused_parameters=True)
     # submitit requeues a preempted job itself.
     slurm = [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
-    own = {
+    own: dict[str, Any] = {
         "logger": TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
         "callbacks": [validation, *([_Progress()] if options["enable_progress_bar"] else [])],
         "plugins": [AtomicCheckpoints(), *slurm],
