@@ -23,7 +23,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 # Times mean something only on an idle machine. `make sionna bench` adds the peer.
-bench: install
+bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.trellis_speed
 	$(BIN)/python -m benchmarks.estimation_speed

@@ -1,6 +1,6 @@
 """Time eval.py as a whole: python -m benchmarks.evaluation_speed
 
-It needs two idle cores and the joblib extra, and takes about 85 seconds.
+It needs two idle cores and the joblib extra, and takes about three minutes.
 """
 
 import argparse
@@ -60,10 +60,16 @@ def start_up() -> list[Line]:
 
 
 def throughput(frames: int) -> list[Line]:
-    parts, few = parts_seconds(SCENARIO, frames // 20), frames // 50
-    (short, small), (long, large) = (
-        run_eval(*SCENARIO, "progress=false", f"stop.max_frames={count}") for count in (few, frames)
-    )
+    few = frames // 50
+    # Both sides take turns, and each keeps its best of three: other load on a machine only ever adds time.
+    rounds = [
+        (
+            parts_seconds(SCENARIO, frames // 20),
+            *(run_eval(*SCENARIO, "progress=false", f"stop.max_frames={count}") for count in (few, frames)),
+        )
+        for _ in range(3)
+    ]
+    parts, (short, small), (long, large) = map(min, zip(*rounds, strict=True))
     each = (long - short) / (frames - few)
     return [
         ("a frame, drawn and detected in a bare loop", f"{parts * 1e6:.1f} µs", ""),

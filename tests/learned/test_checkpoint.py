@@ -15,7 +15,7 @@ WEIGHTS = sorted((Path(zcnn.__file__).parent / "learned" / "weights").glob("*.ck
 
 def saved(tmp_path, link=None, edit=lambda stored: None):
     link = link or make_link("afdm", 16, rotation=0.2)
-    model = zcnn.Unfolded(link, iterations=3, hidden=4)
+    model = zcnn.Unfolded(link, iterations=3, hidden=4).eval()
     torch.nn.init.normal_(model.second.weight, generator=torch.Generator().manual_seed(0))
     stored = pack(model, {"iterations": 3, "hidden": 4}, link)
     edit(stored)
