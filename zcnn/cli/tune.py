@@ -147,7 +147,7 @@ def main(argv: list[str]) -> None:
     hard_only = plan["hard_only"] if args.hard_only is None else args.hard_only
 
     counts = list(zip(*(_count(point, hard_only) for point in points), strict=True))
-    if not any(tally.bit_errors for row in counts for tally in row):
+    if not args.quick and not any(tally.bit_errors for row in counts for tally in row):
         raise ValueError("no setting made an error, so none is better; lower the SNR or add frames with --at")
     # One more error keeps a clean point from deciding the geometric mean alone.
     scores = [math.exp(sum(math.log(tally.bit_errors + 1) for tally in row) / len(row)) for row in counts]

@@ -16,7 +16,7 @@ def checkpoint_path(source: Source, link: Transceiver | None) -> Source:
 
 
 def load_detector(source: Source, link: Transceiver | None = None, cls: type | None = None, **settings: Any) -> Any:
-    """Return a trained detector, in evaluation mode. Loading runs no code from the file.
+    """Return a trained detector, in evaluation mode and with frozen weights. Loading runs no code from the file.
 
     Args:
         source: a checkpoint's path, or a shipped model: ``"unfolded"``, ``"unfolded_pilot"``, ``"neural_bcjr"``,
