@@ -70,6 +70,11 @@ class LinearStep:
             setattr(part, name, getattr(self, name)[frames])
         return part
 
+    @property
+    def noise_floor(self) -> Tensor:
+        """The error variance ``[B, 1]`` with no interference, N0/power, in the precision of the input."""
+        return (self.noise_var / self.power).to(self._dtype.to_real())
+
     def residual(self, mean: Tensor) -> Tensor:
         """Return y − H·mean, in time."""
         return self._received - band_apply(self._rows, self.link.modulate(mean.to(self._received.dtype)))

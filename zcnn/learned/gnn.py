@@ -52,7 +52,7 @@ class GNN(BandedDetector):
     def detect(self, y: Tensor, paths: Paths, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         link, step = self.link, self.linear_step(y, paths, noise_var)
         channel, taps = BandedChannel(link, paths), channel_taps(link, paths, self.spread)
-        power, floor = step.power.to(noise_var.dtype), (step.noise_var / step.power).to(noise_var.dtype)
+        power, floor = step.power.to(noise_var.dtype), step.noise_floor
         # Edges are [B, taps, N], by observation; `symbol` is the flat index of each edge's other end.
         symbol = (taps.column + link.n * torch.arange(len(y), device=y.device)[:, None, None]).flatten()
         share = energy(taps.value) / power[..., None]

@@ -101,7 +101,7 @@ class NeuralBCJR(ReducedBCJR):
         sizes = [energy(estimate - other) for other in (nearest, state.mean, belief.mean)] + [spread, state.spread]
         gains = [(strength[:, 0] - 1 / belief.variance).clamp(min=0) * variance, strength[:, 1:].sum(1) * variance]
         by_symbol = torch.stack([size / variance for size in sizes] + gains, 2).clamp(max=1e4).log1p()
-        floor = (step.noise_var / step.power).to(variance.dtype)
+        floor = step.noise_floor
         by_frame = [
             log_ratio(torch.cat([variance, floor], 1), 0.03),
             log_ratio(torch.cat([variance, belief.variance], 1), floor),

@@ -171,7 +171,7 @@ class Unfolded(BandedDetector):
         # The residual shows how wrong the new mean really is, whatever the denoiser believes.
         residual = step.residual(mean)
         with torch.no_grad():
-            floor = (step.noise_var / step.power).to(fresh.dtype)
+            floor = step.noise_floor
             misfit = (energy(residual).mean(1, keepdim=True) / step.power).to(fresh.dtype)
             evidence = log_ratio(torch.cat([fresh, belief_variance, misfit, divergence * floor], 1), floor)
         correction = self.confidence(torch.cat([context, memory.mean(2), evidence], 1))
@@ -198,7 +198,7 @@ class Unfolded(BandedDetector):
         ]
         by_symbol = torch.stack(sizes, 1).mul_(1 / variance[..., None]).add_(1).log_()
         by_symbol[:, -1] = state.weakness
-        floor = (step.noise_var / step.power).to(variance.dtype)
+        floor = step.noise_floor
         misfit = (energy(state.residual).mean(1, keepdim=True) / step.power).to(variance.dtype)
         by_frame = [
             log_ratio(torch.cat([variance, floor], 1), 0.03),
